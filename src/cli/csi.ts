@@ -1,0 +1,102 @@
+import { Command, InvalidArgumentError, Option } from 'commander';
+import type { DriverOptions, DriverType } from '../csi/options.js';
+import { createLog, withLogOption } from './log.js';
+
+interface Flags {
+  type: DriverType;
+  endpoint: string;
+  controllerserver?: boolean;
+  nodeserver?: boolean;
+  nodeid?: string;
+  drivername?: string;
+  config: string;
+  stateDir: string;
+  secretDir?: string;
+  kubernetes?: boolean;
+  domainlabels?: string;
+  instanceid: string;
+  clustername?: string;
+  rbdsoftmaxclonedepth: number;
+  rbdhardmaxclonedepth: number;
+  minsnapshotsonimage: number;
+  maxsnapshotsonimage: number;
+}
+
+export function csiCommand(): Command {
+  return withLogOption(new Command('csi'))
+    .description('serve the CSI controller service, the node service, or both')
+    .addOption(new Option('--type <type>', 'the kind of volume').choices(['rbd', 'cephfs']).makeOptionMandatory())
+    .option('--endpoint <unix://PATH>', 'the socket to listen on', 'unix:///tmp/csi.sock')
+    .option('--controllerserver [boolean]', 'serve the controller service', boolean)
+    .option('--nodeserver [boolean]', 'serve the node service', boolean)
+    .option('--nodeid <name>', "this node's name; required with --nodeserver")
+    .option('--drivername <name>', 'the name that StorageClasses use (default: "TYPE.csi.cephlet")')
+    .option('--config <file>', "the clusters, in ceph-csi's config.json format", '/etc/ceph-csi-config/config.json')
+    .option('--state-dir <directory>', "the engine's state directory", '/var/lib/cephlet')
+    .option('--secret-dir <directory>', "a mounted Secret with the driver's own key; enables get, list and capacity")
+    .option('--kubernetes [boolean]', 'use the Kubernetes API for nodes, Events and node-stage Secrets', boolean)
+    .option('--domainlabels <labels>', 'node labels to report as topology, comma-separated; implies --kubernetes')
+    .option('--instanceid <id>', "the suffix of the journal's directory objects", 'default')
+    .option('--clustername <name>', 'a name for this Kubernetes cluster, recorded on volumes and snapshots')
+    .option('--rbdsoftmaxclonedepth <n>', 'the clone depth that starts flattening', integer(1, 14), 4)
+    .option('--rbdhardmaxclonedepth <n>', 'the clone depth at which calls wait for flattening', integer(1, 14), 8)
+    .option('--minsnapshotsonimage <n>', "an image's snapshot count that starts flattening", integer(1, 500), 250)
+    .option('--maxsnapshotsonimage <n>', 'the snapshot count at which calls wait for flattening', integer(1, 500), 450)
+    .action(async (flags: Flags & Parameters<typeof createLog>[0]) => {
+      const options = driverOptions(flags);
+      const { runDriver } = await import('../csi/driver.js');
+      await runDriver(options, createLog(flags));
+    });
+}
+
+/** ceph-csi's manifests spell switches as `--nodeserver=true`. */
+function boolean(text: string): boolean {
+  if (text !== 'true' && text !== 'false') throw new InvalidArgumentError('Use true or false.');
+  return text === 'true';
+}
+
+function integer(least: number, most: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`Use a whole number from ${least} to ${most}.`);
+  };
+}
+
+function driverOptions(flags: Flags): DriverOptions {
+  const driverName = flags.drivername ?? `${flags.type}.csi.cephlet`;
+  const socketPath = /^unix:(?:\/\/)?(\/.+)$/.exec(flags.endpoint)?.[1];
+  const domainLabels = flags.domainlabels?.split(/\s*,\s*/).filter(Boolean) ?? [];
+  if (!socketPath) throw new Error(`--endpoint must be unix:// and an absolute path, not "${flags.endpoint}"`);
+  if (!flags.controllerserver && !flags.nodeserver) throw new Error('give --controllerserver, --nodeserver or both');
+  if (flags.nodeserver && !flags.nodeid) throw new Error('--nodeserver needs --nodeid');
+  if (!flags.instanceid) throw new Error('--instanceid must not be empty');
+  if (!/^[a-z\d]([a-z\d.-]{0,61}[a-z\d])?$/i.test(driverName)) {
+    throw new Error(`--drivername must be a domain name of at most 63 characters, not "${driverName}"`);
+  }
+  if (flags.rbdsoftmaxclonedepth > flags.rbdhardmaxclonedepth) {
+    throw new Error('--rbdsoftmaxclonedepth must not exceed --rbdhardmaxclonedepth');
+  }
+  if (flags.minsnapshotsonimage > flags.maxsnapshotsonimage) {
+    throw new Error('--minsnapshotsonimage must not exceed --maxsnapshotsonimage');
+  }
+  return {
+    type: flags.type,
+    driverName,
+    socketPath,
+    controller: flags.controllerserver ?? false,
+    nodeId: flags.nodeserver ? flags.nodeid : undefined,
+    configFile: flags.config,
+    stateDirectory: flags.stateDir,
+    instanceId: flags.instanceid,
+    clusterName: flags.clustername || undefined,
+    limits: {
+      softDepth: flags.rbdsoftmaxclonedepth,
+      hardDepth: flags.rbdhardmaxclonedepth,
+      softSnapshots: flags.minsnapshotsonimage,
+      hardSnapshots: flags.maxsnapshotsonimage,
+    },
+    domainLabels,
+    secretDirectory: flags.secretDir,
+    kubernetes: flags.kubernetes ?? (Boolean(flags.nodeserver) && domainLabels.length > 0),
+  };
+}
