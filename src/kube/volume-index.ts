@@ -1,0 +1,62 @@
+import type { V1PersistentVolume } from '@kubernetes/client-node';
+import { tolerate } from '../ceph/support/errors.js';
+import type { CallOptions } from '../ceph/support/wait.js';
+import type { CoreApi } from './core-api.js';
+
+export interface PersistentVolume {
+  name: string;
+  /** The volume context that the kubelet sends with NodeStageVolume. */
+  attributes: Record<string, string>;
+  claim: { namespace: string; name: string; uid: string | undefined } | undefined;
+  stageSecret: { namespace: string; name: string } | undefined;
+}
+
+/** Finds PersistentVolumes by handle. The API server cannot select on it, so one listing's names are remembered. */
+export class VolumeIndex {
+  #namesByHandle = new Map<string, string>();
+
+  constructor(private readonly driverName: string) {}
+
+  async find(api: CoreApi, handle: string, call: CallOptions): Promise<PersistentVolume | undefined> {
+    const name = this.#namesByHandle.get(handle);
+    const known = name === undefined ? undefined : await tolerate(api.readVolume(name, call), 'ENOENT');
+    const volume = known && this.#handleOf(known) === handle ? known : await this.#search(api, handle, call);
+    return volume && summarize(volume);
+  }
+
+  async #search(api: CoreApi, wanted: string, call: CallOptions): Promise<V1PersistentVolume | undefined> {
+    const names = new Map<string, string>();
+    let found: V1PersistentVolume | undefined;
+    let after: string | undefined;
+    do {
+      const page = await api.listVolumes(after, call);
+      for (const volume of page.items) {
+        const handle = this.#handleOf(volume);
+        if (handle === undefined || !volume.metadata?.name) continue;
+        names.set(handle, volume.metadata.name);
+        if (handle === wanted) found = volume;
+      }
+      after = page.metadata?._continue;
+    } while (after);
+    this.#namesByHandle = names;
+    return found;
+  }
+
+  #handleOf({ spec }: V1PersistentVolume): string | undefined {
+    return spec?.csi?.driver === this.driverName ? spec.csi.volumeHandle : undefined;
+  }
+}
+
+function summarize({ metadata, spec }: V1PersistentVolume): PersistentVolume {
+  const claim = namespaced(spec?.claimRef);
+  return {
+    name: metadata?.name ?? '',
+    attributes: { ...spec?.csi?.volumeAttributes },
+    claim: claim && { ...claim, uid: spec?.claimRef?.uid },
+    stageSecret: namespaced(spec?.csi?.nodeStageSecretRef),
+  };
+}
+
+function namespaced({ namespace, name }: { namespace?: string; name?: string } = {}): PersistentVolume['stageSecret'] {
+  return namespace && name ? { namespace, name } : undefined;
+}
