@@ -1,0 +1,68 @@
+/** What a kind of volume implements to be served by the engine's worker. */
+import type { RadosClient } from '../ceph/rados/index.js';
+import type { Log } from '../ceph/support/log.js';
+import type { CallOptions } from '../ceph/support/wait.js';
+import type { AttachmentStatus, VolumeSpec } from './protocol.js';
+
+export interface ClientLease {
+  readonly client: RadosClient;
+  /** The last release closes the client. Releasing twice is harmless. */
+  release(): Promise<void>;
+}
+
+export interface AttachmentContext {
+  readonly volumeId: string;
+  /** Names the state directory's engine, and stays the same across restarts and handovers. */
+  readonly engineId: string;
+  readonly stateDirectory: string;
+  readonly log: Log;
+  /**
+   * A client with the volume's newest credentials, never one that is known to be blocklisted. Volumes with the same
+   * cluster, credentials and `group` share it, and a blocklisting hits them all. The default group is the kind's name.
+   */
+  connect(options?: CallOptions & { group?: string }): Promise<ClientLease>;
+  /**
+   * Gives the keeper what a successor needs, replacing what it had. `state` is JSON, is also written to disk, and so
+   * holds no key. The keeper takes copies of the descriptors: ours stay ours. Save before making anything in the
+   * kernel that `discard` could not otherwise find.
+   */
+  save(state: unknown, descriptors?: readonly number[]): Promise<void>;
+}
+
+export interface Predecessor {
+  /**
+   * - `handover`: its `suspend` finished.
+   * - `crash`: it stopped at any point, and its last requests may still be on their way to Ceph.
+   * - `restart`: as `crash`, but the keeper died too, so there are no descriptors.
+   */
+  cause: 'handover' | 'crash' | 'restart';
+  /** As last saved, possibly by an older cephlet. */
+  state: unknown;
+  /** As last saved. They belong to `resume`, which closes them if it fails. */
+  descriptors: number[];
+}
+
+export interface StartOptions extends CallOptions {
+  outOfService: readonly string[];
+}
+
+export interface AttachmentKind<Spec extends VolumeSpec> {
+  /** Resolves once the volume is usable. If it fails or is cancelled, it leaves nothing behind. */
+  start(spec: Spec, context: AttachmentContext, options: StartOptions): Promise<Attachment>;
+  /**
+   * Takes over the kernel's side from an earlier worker. It should resolve without waiting for Ceph, and report
+   * `recovering` while it reconnects for as long as that takes. If it fails, the volume is `dead`.
+   */
+  resume(spec: Spec, context: AttachmentContext, predecessor: Predecessor): Promise<Attachment>;
+  /** Clears what a `dead` volume left in the kernel, without Ceph. `state` is undefined if none was saved. */
+  discard(spec: Spec, state: unknown): Promise<void>;
+}
+
+/** The worker calls at most one of `suspend` and `stop` at a time. */
+export interface Attachment {
+  status(): AttachmentStatus;
+  /** Stops taking requests, finishes and flushes those it has, saves, and lets go of Ceph and its descriptors. */
+  suspend(): Promise<void>;
+  /** Flushes, and removes the device or mount. While that is in use it fails with EBUSY and goes on serving. */
+  stop(options: CallOptions): Promise<void>;
+}

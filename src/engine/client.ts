@@ -1,0 +1,107 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { Backoff } from '../ceph/support/backoff.js';
+import { CephError, hasCode, toError } from '../ceph/support/errors.js';
+import { sleep, type CallOptions } from '../ceph/support/wait.js';
+import { lineLink } from './line-link.js';
+import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './protocol.js';
+import type { VolumeStatus } from './protocol.js';
+import { Rpc } from './rpc.js';
+
+export { VolumeInUseError } from './protocol.js';
+export type { BlockSpec, CephfsSpec, Credentials, Health, Labels, Transport, VolumeStatus } from './protocol.js';
+
+export type BlockRequest = Omit<AttachRequest, 'spec'> & Omit<BlockSpec, 'kind'>;
+export type CephfsRequest = Omit<AttachRequest, 'spec' | 'outOfService'> & Omit<CephfsSpec, 'kind'>;
+export type AttachedBlock = VolumeStatus & { device: string; size: number; transport: 'nbd' | 'loop' };
+
+/** Nothing listens on the engine's socket. */
+export class EngineUnavailableError extends CephError {
+  override name = 'EngineUnavailableError';
+
+  constructor(path: string, cause: Error) {
+    const reason = hasCode(cause, 'EACCES') ? 'admits root only' : 'is not running';
+    super('ECONNREFUSED', `the cephlet engine ${reason}: ${path}`, { cause });
+  }
+}
+
+/** How often a call is made again after the engine's worker or keeper changed under it. */
+const MOST_RETRIES = 8;
+
+/**
+ * Talks to the engine of one state directory. Every call is idempotent and has a connection of its own, so there is
+ * nothing to close. When the signal aborts, the engine gives the call up and the error says what it was waiting for;
+ * `describeWaits(signal)` tells the same while the call runs.
+ */
+export class EngineClient {
+  readonly #path: string;
+
+  constructor(stateDirectory: string) {
+    this.#path = controlSocketPath(stateDirectory);
+  }
+
+  /**
+   * Makes an RBD image a block device. Fails with VolumeInUseError if a live client elsewhere has it, and with EEXIST
+   * if the id is attached with other settings. A `dead` NBD device comes back to life under its mounts if the volume
+   * is still this node's; any other `dead` or `fenced` volume is replaced, so the device may differ from before.
+   */
+  attachBlock(request: BlockRequest, options?: CallOptions): Promise<AttachedBlock> {
+    const { volumeId, credentials, labels, outOfService, ...spec } = request;
+    const params = { volumeId, credentials, labels, outOfService, spec: { kind: 'block', ...spec } };
+    return this.#call('attach', params, options);
+  }
+
+  /** Mounts CephFS on `mountPoint`. A `dead` mount is replaced. */
+  mountCephfs(request: CephfsRequest, options?: CallOptions): Promise<VolumeStatus> {
+    const { volumeId, credentials, labels, ...spec } = request;
+    return this.#call('attach', { volumeId, credentials, labels, spec: { kind: 'cephfs', ...spec } }, options);
+  }
+
+  /**
+   * Removes the device or mount. Succeeds for an unknown id, and fails with EBUSY while a served device is mounted
+   * or open. A `dead` volume is always detached, and I/O that waited on it fails: detach it before unmounting its file
+   * system, or the unmount waits too.
+   */
+  detach(volumeId: string, options?: CallOptions): Promise<void> {
+    return this.#call('detach', { volumeId }, options);
+  }
+
+  /** Undefined if the volume is not attached. Never waits for Ceph. */
+  async status(volumeId: string, options?: CallOptions): Promise<VolumeStatus | undefined> {
+    return (await this.#call<VolumeStatus[]>('status', { volumeId }, options))[0];
+  }
+
+  list(options?: CallOptions): Promise<VolumeStatus[]> {
+    return this.#call('status', {}, options);
+  }
+
+  /** Waits until the kernel's device has at least `size` bytes. ENOENT if the volume is not attached. */
+  waitForSize(volumeId: string, size: number, options?: CallOptions): Promise<AttachedBlock> {
+    return this.#call('waitForSize', { volumeId, size }, options);
+  }
+
+  async #call<T>(method: string, params: object, { signal }: CallOptions = {}): Promise<T> {
+    const backoff = new Backoff(20, 1000);
+    for (let retries = 0; ; retries++) {
+      const rpc = await this.#connect();
+      try {
+        return await rpc.call<T>(method, params, { signal });
+      } catch (error) {
+        if (!hasCode(error, 'EAGAIN') || retries === MOST_RETRIES) throw error;
+      } finally {
+        rpc.close();
+      }
+      await sleep(backoff.next(), 'the engine to restart', signal);
+    }
+  }
+
+  async #connect(): Promise<Rpc> {
+    const socket = connect(this.#path);
+    try {
+      await once(socket, 'connect');
+    } catch (error) {
+      throw new EngineUnavailableError(this.#path, toError(error));
+    }
+    return new Rpc(lineLink(socket), 'the engine');
+  }
+}
