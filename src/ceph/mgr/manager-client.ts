@@ -1,0 +1,80 @@
+import { decodeAddressVector } from '../encoding/address.js';
+import { Decoder } from '../encoding/decoder.js';
+import { EMPTY, Encoder } from '../encoding/encoder.js';
+import type { Connection } from '../messenger/connection.js';
+import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
+import type { Messenger } from '../messenger/messenger.js';
+import {
+  decodeCommandResult,
+  encodeCommand,
+  type Command,
+  type CommandOptions,
+  type CommandResult,
+} from '../mon/command.js';
+import type { MonitorClient } from '../mon/monitor-client.js';
+import { PendingCalls } from '../mon/pending-calls.js';
+
+const MessageType = { map: 0x704, command: 0x709, commandReply: 0x70a } as const;
+
+/** Sends commands to whichever mgr is active. It costs nothing until the first one. */
+export class ManagerClient {
+  #active: { globalId: number; connection: Connection } | undefined;
+  #stopListening: (() => void) | undefined;
+  readonly #calls = new PendingCalls((message) => this.#send(message));
+
+  constructor(
+    private readonly messenger: Messenger,
+    private readonly monitors: MonitorClient,
+  ) {}
+
+  async command(command: Command, { input = EMPTY, signal }: CommandOptions = {}): Promise<CommandResult> {
+    if (!this.#stopListening) {
+      this.#stopListening = this.monitors.onMessage(MessageType.map, (message) => this.#onMap(message));
+      this.monitors.subscribe('mgrmap');
+    }
+    const front = encodeCommand(new Encoder(), this.monitors.fsid, command);
+    const reply = await this.#calls.call(
+      () => ({ type: MessageType.command, version: 1, front, data: [input] }),
+      () => `the answer to "${command.prefix}" from ${this.#active?.connection.describe() ?? 'a mgr (none is active)'}`,
+      signal,
+    );
+    return decodeCommandResult(command, new Decoder(reply.front), reply.data);
+  }
+
+  close(reason: Error): void {
+    this.#stopListening?.();
+    this.#active?.connection.close();
+    this.#calls.close(reason);
+  }
+
+  #send(message: OutgoingMessage): void {
+    const connection = this.#active?.connection;
+    if (connection?.ready) connection.send(message);
+    else connection?.open();
+  }
+
+  #onMap(message: IncomingMessage): void {
+    const decoder = new Decoder(message.front);
+    const { addresses, globalId, available, name } = decoder.struct('MgrMap', 14, () => {
+      decoder.skip(4); // epoch
+      const addresses = decodeAddressVector(decoder);
+      return { addresses, globalId: decoder.u64(), available: decoder.bool(), name: decoder.string() };
+    });
+    if (available && globalId === this.#active?.globalId) return;
+    this.#active?.connection.close();
+    this.#active = undefined;
+    if (!available) return;
+
+    const connection = this.messenger.connect({
+      peer: { type: 'mgr', name: `mgr.${name}` },
+      addresses,
+      onReady: () => this.#calls.resend(),
+      onReset: () => this.#calls.resend(),
+      onMessage: (reply) => {
+        if (reply.type === MessageType.commandReply) this.#calls.answer(reply.tid, reply);
+      },
+    });
+    this.#active = { globalId, connection };
+    this.#calls.resend();
+  }
+}

@@ -1,0 +1,145 @@
+import type { Login } from '../auth/login.js';
+import type { Tickets } from '../auth/tickets.js';
+import { formatEndpoint, sameProcess } from '../encoding/address.js';
+import type { Connection } from '../messenger/connection.js';
+import { AuthRejected } from '../messenger/handshake.js';
+import type { IncomingMessage } from '../messenger/message.js';
+import type { Messenger } from '../messenger/messenger.js';
+import { Backoff } from '../support/backoff.js';
+import { CephError, hasCode, toError } from '../support/errors.js';
+import { resolveSeed, type MonitorSeed } from './monitor-addresses.js';
+import type { Monitor } from './monitor-messages.js';
+
+export interface MonitorSession {
+  connection: Connection;
+  login: Login;
+}
+
+export interface HuntListener {
+  /** The first monitor to accept us. The calls below are about this session. */
+  onFound(session: MonitorSession): void;
+  onMessage(message: IncomingMessage): void;
+  onLost(): void;
+  /** Asking again is unlikely to help: a monitor refused the key, or none speaks our protocol. The hunt goes on. */
+  onRefused(error: Error): void;
+}
+
+/** How long one monitor has before the next is tried beside it. */
+const HEAD_START_MS = 300;
+
+/** Looks for a monitor that accepts us, in rounds over all that are known, until it finds one or is stopped. */
+export class Hunt {
+  #stopped = false;
+  #timer: NodeJS.Timeout | undefined;
+  #queue: Monitor[] = [];
+  /** By address. A slow attempt lasts into later rounds. */
+  readonly #attempts = new Map<string, Connection>();
+  readonly #failures = new Map<string, { text: string; hopeless: boolean }>();
+  readonly #backoff = new Backoff(200, 3000);
+
+  constructor(
+    private readonly messenger: Messenger,
+    private readonly tickets: Tickets,
+    private readonly known: readonly Monitor[],
+    private readonly seeds: readonly MonitorSeed[],
+    private readonly listener: HuntListener,
+  ) {
+    this.#startRound();
+  }
+
+  describe(): string {
+    const states = new Map(Array.from(this.#failures, ([endpoint, { text }]) => [endpoint, text]));
+    for (const [endpoint, connection] of this.#attempts) {
+      if (!states.has(endpoint)) states.set(endpoint, connection.describe());
+    }
+    const list = states.size > 0 ? Array.from(states.values()) : this.seeds.map(formatEndpoint);
+    return `a monitor: ${list.join(', ')}`;
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearTimeout(this.#timer);
+    for (const connection of this.#attempts.values()) connection.close();
+  }
+
+  /** The configured names are looked up afresh, in case every monitor of the last map has been replaced. */
+  #startRound(): void {
+    this.#queue = [];
+    for (const monitor of this.known) this.#enqueue(monitor);
+    for (const seed of this.seeds) void this.#enqueueSeed(seed);
+    this.#schedule(0);
+  }
+
+  async #enqueueSeed(seed: MonitorSeed): Promise<void> {
+    try {
+      for (const address of await resolveSeed(seed)) {
+        const isKnown = this.known.some(({ addresses }) => addresses.some((other) => sameProcess(other, address)));
+        if (!isKnown) this.#enqueue({ name: 'mon', addresses: [address] });
+      }
+      this.#failures.delete(seed.host);
+      if (this.#attempts.size === 0) this.#schedule(0);
+    } catch (error) {
+      this.#failures.set(seed.host, { text: `${seed.host} (${toError(error).message})`, hopeless: false });
+    }
+  }
+
+  /** At a random place, so that clients spread over the monitors. */
+  #enqueue(monitor: Monitor): void {
+    this.#queue.splice(Math.floor(Math.random() * (this.#queue.length + 1)), 0, monitor);
+  }
+
+  #schedule(delayMs: number): void {
+    clearTimeout(this.#timer);
+    if (!this.#stopped) this.#timer = setTimeout(() => this.#tryNext(), delayMs);
+  }
+
+  #tryNext(): void {
+    const monitor = this.#queue.shift();
+    if (!monitor) {
+      this.#timer = setTimeout(() => this.#startRound(), this.#backoff.next());
+      return;
+    }
+    const endpoint = formatEndpoint(monitor.addresses[0] ?? { host: '', port: 0 });
+    if (!this.#attempts.has(endpoint)) this.#attempt(monitor, endpoint);
+    this.#schedule(HEAD_START_MS);
+  }
+
+  #attempt({ name, addresses }: Monitor, endpoint: string): void {
+    const login = this.tickets.newLogin();
+    const connection = this.messenger.connect({
+      peer: { type: 'mon', name },
+      addresses,
+      login,
+      onReady: () => {
+        this.#attempts.delete(endpoint);
+        this.stop();
+        this.listener.onFound({ connection, login });
+      },
+      onMessage: (message) => this.listener.onMessage(message),
+      onReset: () => {
+        connection.close();
+        this.listener.onLost();
+      },
+      onAttemptFailed: (error) => {
+        this.#failures.set(endpoint, { text: connection.describe(), hopeless: hasCode(error, 'EPROTONOSUPPORT') });
+        this.#attempts.delete(endpoint);
+        connection.close();
+        if (this.#queue.length > 0) this.#schedule(0);
+        this.#judge(error, endpoint);
+      },
+    });
+    this.#attempts.set(endpoint, connection);
+    connection.open();
+  }
+
+  #judge(error: Error, endpoint: string): void {
+    if (error instanceof AuthRejected) {
+      this.tickets.discardExpiredLogin();
+      const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: the key is wrong, or there is no such user`;
+      this.listener.onRefused(new CephError('EACCES', problem));
+    } else if (this.#queue.length + this.#attempts.size === 0) {
+      const hopeless = Array.from(this.#failures.values()).every((failure) => failure.hopeless);
+      if (hopeless) this.listener.onRefused(new CephError('EPROTONOSUPPORT', `cannot use ${this.describe()}`));
+    }
+  }
+}

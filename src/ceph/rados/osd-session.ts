@@ -1,0 +1,93 @@
+import type { Connection } from '../messenger/connection.js';
+import type { IncomingMessage } from '../messenger/message.js';
+import type { Messenger } from '../messenger/messenger.js';
+import type { OsdMap } from '../osdmap/index.js';
+import { covers, decodeBackoff, type BlockedRange } from './backoffs.js';
+import { encodeOp, OsdMessageType } from './osd-messages.js';
+import type { Request } from './request.js';
+
+export interface OsdSessionOwner {
+  readonly map: OsdMap;
+  readonly epochBarrier: number;
+  onMessage(session: OsdSession, message: IncomingMessage): void;
+  /** The OSD has forgotten this client: whatever was sent to it, and its watches' connections. */
+  onReset(session: OsdSession): void;
+}
+
+/** The connection to one run of one OSD, and the requests that belong to it. */
+export class OsdSession {
+  readonly requests = new Map<number, Request>();
+  /** The epoch in which this run of the OSD began. */
+  readonly upFrom: number;
+  /** Cleared by the owner's idle sweep, and set by any use. */
+  used = true;
+  readonly #connection: Connection;
+  readonly #backoffs = new Map<bigint, BlockedRange>();
+
+  constructor(
+    readonly osd: number,
+    messenger: Messenger,
+    private readonly owner: OsdSessionOwner,
+  ) {
+    this.upFrom = owner.map.upFrom(osd);
+    this.#connection = messenger.connect({
+      peer: { type: 'osd', name: `osd.${osd}` },
+      addresses: owner.map.addressesOf(osd),
+      onReady: () => this.sendWaiting(),
+      onMessage: (message) => {
+        if (message.type === OsdMessageType.backoff) this.#onBackoff(message);
+        else owner.onMessage(this, message);
+      },
+      onReset: () => {
+        this.#backoffs.clear();
+        owner.onReset(this);
+      },
+    });
+  }
+
+  /** Sends a request unless something holds it. Every older request must have had its turn. */
+  offer(request: Request): void {
+    this.used = true;
+    const { map, epochBarrier } = this.owner;
+    // Requests wait here rather than in the connection, so that one cancelled meanwhile never goes out.
+    if (!this.#connection.ready) return this.#connection.open();
+    if (request.target.held || map.epoch < epochBarrier || this.isBackedOff(request)) return;
+    this.#connection.send(encodeOp(request, map.epoch));
+    request.attempts++;
+    request.sent = true;
+  }
+
+  /** Offers what the OSD does not have, oldest first. */
+  sendWaiting(): void {
+    const waiting = Array.from(this.requests.values()).filter((request) => !request.sent);
+    for (const request of waiting.sort((a, b) => a.tid - b.tid)) this.offer(request);
+  }
+
+  isBackedOff(request: Request): boolean {
+    if (this.#backoffs.size === 0) return false;
+    return Array.from(this.#backoffs.values()).some((range) => covers(range, request));
+  }
+
+  #onBackoff(message: IncomingMessage): void {
+    const backoff = decodeBackoff(message);
+    if (backoff.action === 'block') {
+      this.#backoffs.set(backoff.id, backoff.range);
+      this.#connection.send(backoff.acknowledgement);
+      return;
+    }
+    this.#backoffs.delete(backoff.id);
+    // The OSD dropped the request that set the backoff off, and those behind it.
+    for (const request of this.requests.values()) {
+      if (covers(backoff.range, request)) request.sent = false;
+    }
+    this.sendWaiting();
+  }
+
+  describe(): string {
+    return this.#connection.describe();
+  }
+
+  close(): void {
+    this.#connection.close();
+  }
+}

@@ -1,0 +1,19 @@
+import { Option, type Command } from 'commander';
+import { destination, pino, stdTimeFunctions, type Logger } from 'pino';
+
+export interface LogOptions {
+  logLevel: string;
+}
+
+export function withLogOption(command: Command): Command {
+  const levels = ['debug', 'info', 'warn', 'error', 'silent'];
+  return command.addOption(
+    new Option('--log-level <level>', 'the least that is logged').choices(levels).default('info'),
+  );
+}
+
+/** JSON lines on standard error. */
+export function createLog({ logLevel }: LogOptions): Logger {
+  const formatters = { level: (level: string) => ({ level }) };
+  return pino({ level: logLevel, base: null, timestamp: stdTimeFunctions.isoTime, formatters }, destination(2));
+}
