@@ -156,7 +156,7 @@ async function writeConf(
     'osd pool default size': Math.min(osds, 2),
     'osd pool default min size': 1,
     'osd pool default pg autoscale mode': 'off',
-    'osd pool default erasure code profile': 'plugin=jerasure k=2 m=1 crush-failure-domain=osd',
+    'osd pool default erasure code profile': 'plugin=jerasure technique=reed_sol_van k=2 m=1 crush-failure-domain=osd',
     'osd crush chooseleaf type': 0,
     'mon max pg per osd': 1000,
     'mon allow pool delete': true,

@@ -27,7 +27,9 @@ const IMPLEMENTED = {
   SERVER_MIMIC: 28,
   MDSENC: 29,
   OSDHASHPSPOOL: 30,
+  SERVER_REEF: 31,
   STRETCH_MODE: 32,
+  RANGE_BLOCKLIST: 34,
   OSD_CACHEPOOL: 35,
   CRUSH_V2: 36,
   EXPORT_PEER: 37,
@@ -48,9 +50,7 @@ const IMPLEMENTED = {
 
 /** Bits that a daemon may ask for and that this client lacks. They are here so that the error can name them. */
 const NOT_IMPLEMENTED = {
-  SERVER_REEF: 31,
   SERVER_QUINCY: 33,
-  RANGE_BLOCKLIST: 34,
   CRUSH_MSR: 38,
   SERVER_SQUID: 49,
   SERVER_TENTACLE: 50,

@@ -140,7 +140,7 @@ export class Connection {
     try {
       await this.#handshake(attempt.signal);
     } catch (thrown) {
-      if (this.#state.name === 'closed') return;
+      if (attempt.signal.aborted) return;
       attempt.abort();
       this.#onAttemptFailed(toError(thrown));
       return;

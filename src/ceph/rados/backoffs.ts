@@ -84,7 +84,9 @@ export function covers(range: BlockedRange, { target, location }: Pick<Request, 
 function compare(a: SortKey, b: SortKey): number {
   for (const [index, left] of a.entries()) {
     const right = b[index]!;
-    const order = Buffer.isBuffer(left) ? left.compare(right as Buffer) : Number(left > right) - Number(left < right);
+    const order = Buffer.isBuffer(left)
+      ? left.compare(right as Buffer)
+      : Number(BigInt(left) - BigInt(right as bigint));
     if (order !== 0) return order;
   }
   return 0;

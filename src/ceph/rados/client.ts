@@ -157,7 +157,9 @@ export class RadosClient {
   async blocklist(address: EntityAddress, options: CallOptions & { seconds?: number } = {}): Promise<void> {
     const addr = formatAddress(address);
     if (address.nonce === 0) throw new CephError('EINVAL', `blocklisting ${addr} would fence every client of its host`);
-    await this.monCommand({ prefix: 'osd blocklist', blocklistop: 'add', addr, expire: options.seconds }, options);
+    // The monitor takes only a JSON number that has a fraction.
+    const expire = options.seconds && Math.floor(options.seconds) + 0.5;
+    await this.monCommand({ prefix: 'osd blocklist', blocklistop: 'add', addr, expire }, options);
     await this.waitForLatestMap(options);
   }
 

@@ -81,7 +81,7 @@ export class OsdClient implements OsdSessionOwner {
         releaseSignal: undefined,
       };
       if (options.signal) {
-        const cancel = (error: CancelledError): void => this.#fail(request, error);
+        const cancel = (error: CancelledError): void => this.fail(request, error);
         request.releaseSignal = registerWait(options.signal, () => this.#describeWait(request), cancel);
       }
       this.#start(request);
@@ -111,18 +111,14 @@ export class OsdClient implements OsdSessionOwner {
     if (this.failure) return;
     this.failure = reason;
     clearInterval(this.#idleSweep);
-    for (const request of this.#requests.values()) this.#fail(request, reason);
+    for (const request of this.#requests.values()) this.fail(request, reason);
     for (const [cookie, linger] of this.#lingers) this.#endLinger(cookie, linger, reason);
     for (const session of this.#sessions.values()) this.#closeSession(session);
   }
 
   #start(request: Request): void {
     this.#requests.set(request.tid, request);
-    try {
-      this.#assign(request)?.offer(request);
-    } catch (error) {
-      this.#fail(request, toError(error));
-    }
+    this.#assign(request)?.offer(request);
   }
 
   /** A request whose PG has no primary belongs to no session. */
@@ -144,7 +140,7 @@ export class OsdClient implements OsdSessionOwner {
     this.#sessionOf(request)?.requests.delete(request.tid);
   }
 
-  #fail(request: Request, error: Error): void {
+  fail(request: Request, error: Error): void {
     this.#forget(request);
     request.releaseSignal?.();
     request.reject(error);
@@ -181,7 +177,7 @@ export class OsdClient implements OsdSessionOwner {
     if (reply.result < 0) {
       const culprit = steps.find((step) => step.failed && !(step.flags & StepFlag.failOk));
       const error = CephError.fromResult(reply.result, describeRequest(request, culprit));
-      return error.code === BLOCKLISTED ? this.#giveUpAsBlocklisted() : this.#fail(request, error);
+      return error.code === BLOCKLISTED ? this.#giveUpAsBlocklisted() : this.fail(request, error);
     }
     this.#forget(request);
     request.releaseSignal?.();
@@ -198,7 +194,7 @@ export class OsdClient implements OsdSessionOwner {
     try {
       request.target = findTarget(this.map, request);
     } catch (error) {
-      return this.#fail(request, toError(error));
+      return this.fail(request, toError(error));
     }
     this.#start(request);
   }
@@ -214,7 +210,7 @@ export class OsdClient implements OsdSessionOwner {
   /** Marks a request as unknown to its OSD. Returns whether it lives on. */
   #recall(request: Request): boolean {
     request.sent = false;
-    if (request.once) this.#fail(request, new Displaced());
+    if (request.once) this.fail(request, new Displaced());
     return !request.once;
   }
 
@@ -239,7 +235,7 @@ export class OsdClient implements OsdSessionOwner {
         request.target = target;
         this.#assign(request);
       } catch (error) {
-        this.#fail(request, toError(error));
+        this.fail(request, toError(error));
       }
     }
     for (const [cookie, linger] of this.#lingers) {

@@ -2,6 +2,7 @@ import type { Connection } from '../messenger/connection.js';
 import type { IncomingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import type { OsdMap } from '../osdmap/index.js';
+import { toError } from '../support/errors.js';
 import { covers, decodeBackoff, type BlockedRange } from './backoffs.js';
 import { encodeOp, OsdMessageType } from './osd-messages.js';
 import type { Request } from './request.js';
@@ -9,6 +10,7 @@ import type { Request } from './request.js';
 export interface OsdSessionOwner {
   readonly map: OsdMap;
   readonly epochBarrier: number;
+  fail(request: Request, error: Error): void;
   onMessage(session: OsdSession, message: IncomingMessage): void;
   /** The OSD has forgotten this client: whatever was sent to it, and its watches' connections. */
   onReset(session: OsdSession): void;
@@ -52,7 +54,11 @@ export class OsdSession {
     // Requests wait here rather than in the connection, so that one cancelled meanwhile never goes out.
     if (!this.#connection.ready) return this.#connection.open();
     if (request.target.held || map.epoch < epochBarrier || this.isBackedOff(request)) return;
-    this.#connection.send(encodeOp(request, map.epoch));
+    try {
+      this.#connection.send(encodeOp(request, map.epoch));
+    } catch (error) {
+      return this.owner.fail(request, toError(error));
+    }
     request.attempts++;
     request.sent = true;
   }

@@ -44,6 +44,7 @@ export class Watch {
   #generation = 0;
   #lostWhileStarting = false;
   #pinging = false;
+  #confirmedAt = -Infinity;
   #pingTimer: NodeJS.Timeout | undefined;
   readonly #ended = new AbortController();
 
@@ -85,6 +86,14 @@ export class Watch {
     return this.#state === 'registered';
   }
 
+  /**
+   * The last moment, on the clock of `performance.now()`, at which the OSD is known to have had the watch. It is
+   * renewed every few seconds, so an old value means that this process or the network has stalled.
+   */
+  get confirmedAt(): number {
+    return this.#confirmedAt;
+  }
+
   /** No handler is called after this has been called. */
   async unwatch({ signal }: CallOptions = {}): Promise<void> {
     if (this.#state === 'ended') return;
@@ -116,8 +125,10 @@ export class Watch {
   }
 
   /** A watch takes no space, and has to stay alive while the pool is full. */
-  #send(action: number, signal: AbortSignal | undefined): Promise<unknown> {
-    return this.osds.submit(this.location, this.#operation(action), { signal, fullTry: true }, true);
+  async #send(action: number, signal: AbortSignal | undefined): Promise<void> {
+    const sentAt = performance.now();
+    await this.osds.submit(this.location, this.#operation(action), { signal, fullTry: true }, true);
+    this.#confirmedAt = Math.max(this.#confirmedAt, sentAt);
   }
 
   #onDisplaced(): void {
