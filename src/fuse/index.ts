@@ -1,0 +1,4 @@
+export { serveDeviceFile, type FileBackend } from './device-file.js';
+export * from './file-system.js';
+export { mountFuse, type FuseConnection, type FuseMount, type FuseMountOptions } from './mount.js';
+export { FuseServer, type FuseHandover } from './server.js';

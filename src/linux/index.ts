@@ -1,0 +1,35 @@
+// What the node needs from Linux and Node lacks. Failures are CephErrors whose `code` is the errno. Calls that can block
+// run on threads of their own; aborting one ends the wait, but the call may still take effect.
+export { describeDevice, deviceUsers, ensureDeviceNode, flushDevice, listLoops } from './block-device.js';
+export { Channel, type ChannelListener } from './channel.js';
+export {
+  DescriptorWatch,
+  duplicate,
+  ioctlNow,
+  readNow,
+  tryLockFile,
+  WOULD_BLOCK,
+  writeIsolated,
+  writeNow,
+} from './descriptor.js';
+export {
+  checkFileSystem,
+  FILE_SYSTEM_TYPES,
+  formatIfBlank,
+  growFileSystem,
+  needsGrowing,
+  type FileSystemType,
+  type MountedVolume,
+} from './file-system-tools.js';
+export { attachLoop, detachLoop, findLoop, resizeLoop } from './loop.js';
+export { findMount, readMounts, type Mount } from './mount-info.js';
+export { parseMountOptions } from './mount-options.js';
+export { bindMount, mount, unmount } from './mount.js';
+export { netlinkAttribute, type NetlinkAttributes } from './netlink-message.js';
+export { NetlinkFamily } from './netlink.js';
+export { probeDevice, type DeviceContent, type Extent } from './probe.js';
+export { dieWithParent, setIoFlusher } from './process.js';
+export { runProgram } from './program.js';
+export { systemError } from './system-call.js';
+export { connectUnix, listenUnix, shutdownSocket, socketPair, type UnixListener } from './unix-socket.js';
+export { isDeadMount, volumeStats, type VolumeStats } from './volume-stats.js';

@@ -1,0 +1,76 @@
+import { readFile, readlink } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { DecodeError } from '../ceph/encoding/decoder.js';
+import { CephError, tolerate } from '../ceph/support/errors.js';
+
+const MOST_LINKS = 40;
+
+/** A line of /proc/self/mountinfo. */
+export interface Mount {
+  id: number;
+  parentId: number;
+  /** The file system's "major:minor". Bind mounts of one file system share it. */
+  device: string;
+  /** The path within the file system that is mounted: "/" unless this is a bind mount of a part. */
+  root: string;
+  mountPoint: string;
+  /** This mount's own options, such as "ro" and "noatime". */
+  options: string[];
+  /** Such as "ext4" or "fuse.cephlet". */
+  type: string;
+  source: string;
+  /** The file system's options. "ro" here and "rw" in `options` means that it went read-only after an error. */
+  superOptions: string[];
+}
+
+const LINE = /^(\d+) (\d+) (\d+:\d+) ([^ ]+) ([^ ]+) ([^ ]+)(?: [^ ]+)*? - ([^ ]+) ([^ ]*) (.*)$/s;
+
+function unescape(field: string): string {
+  return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+}
+
+function parseLine(line: string): Mount {
+  const match = LINE.exec(line);
+  if (!match) throw new DecodeError(`not a line of mountinfo: ${JSON.stringify(line)}`);
+  const text = (index: number): string => unescape(match[index]!);
+  const list = (index: number): string[] => match[index]!.split(',').map(unescape);
+  return {
+    id: Number(text(1)),
+    parentId: Number(text(2)),
+    device: text(3),
+    root: text(4),
+    mountPoint: text(5),
+    options: list(6),
+    type: text(7),
+    source: text(8),
+    superOptions: list(9),
+  };
+}
+
+export function parseMountInfo(text: string): Mount[] {
+  return text.split('\n').filter(Boolean).map(parseLine);
+}
+
+export async function readMounts(): Promise<Mount[]> {
+  return parseMountInfo(await readFile('/proc/self/mountinfo', 'utf8'));
+}
+
+/** Like realpath, but the path need not exist, and a stuck or dead mount at its end is never asked anything. */
+export async function canonicalPath(path: string, linksLeft = MOST_LINKS): Promise<string> {
+  let current = '/';
+  for (const name of resolve(path).split('/').filter(Boolean)) {
+    current = join(current, name);
+    const target = await tolerate(readlink(current), 'EINVAL', 'ENOENT', 'ENOTDIR');
+    if (target === undefined) continue;
+    if (linksLeft-- === 0) throw new CephError('ELOOP', `too many symbolic links in ${path}`);
+    current = await canonicalPath(resolve(dirname(current), target), linksLeft);
+  }
+  return current;
+}
+
+/** The topmost mount on exactly this path. */
+export async function findMount(path: string): Promise<Mount | undefined> {
+  const mountPoint = await canonicalPath(path);
+  const stack = (await readMounts()).filter((mount) => mount.mountPoint === mountPoint);
+  return stack.findLast((mount) => !stack.some((other) => other !== mount && other.parentId === mount.id));
+}

@@ -1,0 +1,22 @@
+import { constants } from 'node:os';
+import { call, check } from './system-call.js';
+
+const PR_SET_PDEATHSIG = 1;
+const PR_SET_IO_FLUSHER = 57;
+
+/**
+ * Tells the kernel that I/O depends on the calling thread, so that its allocations never wait for I/O. Threads and
+ * children made afterwards inherit it. Returns false if the process lacks CAP_SYS_RESOURCE.
+ */
+export function setIoFlusher(): boolean {
+  const result = call('prctl', PR_SET_IO_FLUSHER, 1);
+  if (result === -constants.errno.EPERM) return false;
+  check(result, 'set PR_SET_IO_FLUSHER');
+  return true;
+}
+
+/** Has this process killed when its parent dies, or now if `parentPid` is already gone. */
+export function dieWithParent(parentPid: number): void {
+  check(call('prctl', PR_SET_PDEATHSIG, constants.signals.SIGKILL), 'set PR_SET_PDEATHSIG');
+  if (process.ppid !== parentPid) process.kill(process.pid, 'SIGKILL');
+}
