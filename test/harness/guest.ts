@@ -149,6 +149,11 @@ export class Guest {
     await once(this.#kernel!, 'exit');
   }
 
+  /** The process to kill for a power cut from outside this one, while the guest runs. */
+  get pid() {
+    return this.#running ? this.#kernel!.pid : undefined;
+  }
+
   get #running() {
     return this.#kernel?.exitCode === null && this.#kernel.signalCode === null;
   }
