@@ -1,0 +1,50 @@
+/**
+ * Promise.all, but it fails only when every promise has settled, with the failure that came first.
+ * Requests that are still on their way must not outlive the call that counts them.
+ */
+export async function settleAll<T extends readonly unknown[] | []>(
+  promises: T,
+): Promise<{ -readonly [K in keyof T]: Awaited<T[K]> }> {
+  try {
+    return await Promise.all(promises);
+  } catch (error) {
+    await Promise.allSettled(promises);
+    throw error;
+  }
+}
+
+/** Runs `task` for each item, `limit` at a time. The first failure stops new tasks, and is thrown once all have ended. */
+export async function forEachLimited<T>(
+  items: Iterable<T>,
+  limit: number,
+  task: (item: T) => Promise<unknown>,
+): Promise<void> {
+  const iterator = items[Symbol.iterator]();
+  let failed = false;
+  const work = async (first: IteratorResult<T>): Promise<void> => {
+    try {
+      for (let next = first; !next.done && !failed; next = iterator.next()) await task(next.value);
+    } catch (error) {
+      failed = true;
+      throw error;
+    }
+  };
+  const workers: Promise<void>[] = [];
+  while (workers.length < limit) {
+    const first = iterator.next();
+    if (first.done) break;
+    workers.push(work(first));
+  }
+  await settleAll(workers);
+}
+
+/** Runs tasks one after another, in the order in which they came. */
+export class Queue {
+  #tail: Promise<unknown> = Promise.resolve();
+
+  run<T>(task: () => Promise<T>): Promise<T> {
+    const result = this.#tail.then(task);
+    this.#tail = result.catch(() => {});
+    return result;
+  }
+}
