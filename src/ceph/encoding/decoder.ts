@@ -16,7 +16,6 @@ export interface Timestamp {
 }
 
 const TWO_TO_32 = 2 ** 32;
-const LARGEST_SAFE_HIGH_WORD = 2 ** 21 - 1;
 
 /** Reads Ceph's little-endian encoding. Every length is checked against the bytes at hand before it is used. */
 export class Decoder {
@@ -80,10 +79,11 @@ export class Decoder {
   }
 
   #exact(low: number, high: number): number {
-    if (Math.abs(high) > LARGEST_SAFE_HIGH_WORD) {
+    const value = high * TWO_TO_32 + low;
+    if (!Number.isSafeInteger(value)) {
       throw new DecodeError(`the 64-bit value at offset ${this.#offset - 8} is beyond 2^53`);
     }
-    return high * TWO_TO_32 + low;
+    return value;
   }
 
   /** A u64 that may use every bit: features, snapshot ids, inode numbers, cookies. */

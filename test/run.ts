@@ -1,0 +1,36 @@
+// `npm test [-- PATH...]`: runs the unit and integration tests, or those under the given paths, beside one cluster.
+import { once } from 'node:events';
+import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { removeLeftovers } from './harness/leftovers.js';
+import { start } from './harness/process.js';
+import { startCluster } from './harness/start-cluster.js';
+
+const FILE_TIMEOUT_MS = 10 * 60_000;
+
+function testFiles(path: string) {
+  if (statSync(path).isFile()) return [path];
+  const names = readdirSync(path, { recursive: true, encoding: 'utf8' });
+  return names.filter((name) => name.endsWith('.test.ts')).map((name) => join(path, name));
+}
+
+const paths = process.argv.length > 2 ? process.argv.slice(2) : ['test/unit', 'test/integration'];
+const files = paths.flatMap(testFiles);
+if (files.length === 0) throw new Error(`there are no tests under ${paths.join(', ')}`);
+
+const needsCluster = !process.env.CEPHLET_TEST_CLUSTER && files.some((file) => file.includes('integration'));
+const cluster = needsCluster ? await startCluster() : undefined;
+// The tests get a temporary directory of their own, so that what they leave behind can be told from other people's.
+const scratch = mkdtempSync(join(tmpdir(), 'cl'));
+const env = { TMPDIR: scratch, ...(cluster && { CEPHLET_TEST_CLUSTER: cluster.layout.directory }) };
+const flags = ['--test-reporter=spec', '--test-concurrency=2', `--test-timeout=${FILE_TIMEOUT_MS}`];
+const runner = start([process.execPath, '--import', 'tsx', '--test', ...flags, ...files], { stdio: 'inherit', env });
+for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => runner.kill(signal));
+
+const [status] = await once(runner, 'exit');
+const leftovers = await removeLeftovers(scratch);
+await cluster?.stop();
+rmSync(scratch, { recursive: true, force: true });
+for (const leftover of leftovers) console.error(`A test left ${leftover} behind.`);
+process.exitCode = status === 0 && leftovers.length === 0 ? 0 : 1;
