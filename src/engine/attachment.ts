@@ -23,8 +23,8 @@ export interface AttachmentContext {
   connect(options?: CallOptions & { group?: string }): Promise<ClientLease>;
   /**
    * Gives the keeper what a successor needs, replacing what it had. `state` is JSON, is also written to disk, and so
-   * holds no key. The keeper takes copies of the descriptors: ours stay ours. Save before making anything in the
-   * kernel that `discard` could not otherwise find.
+   * holds no key. The keeper takes copies of the descriptors: ours stay ours. If they are left out, it keeps those
+   * that it has. Save before making anything in the kernel that `discard` could not otherwise find.
    */
   save(state: unknown, descriptors?: readonly number[]): Promise<void>;
 }
@@ -61,7 +61,14 @@ export interface AttachmentKind<Spec extends VolumeSpec> {
 /** The worker calls at most one of `suspend` and `stop` at a time. */
 export interface Attachment {
   status(): AttachmentStatus;
-  /** Stops taking requests, finishes and flushes those it has, saves, and lets go of Ceph and its descriptors. */
+  /** Resolves once the volume is no longer `recovering`. */
+  settled?(options: CallOptions): Promise<void>;
+  /** Resolves once the kernel's device has at least `size` bytes. */
+  waitForSize?(size: number, options: CallOptions): Promise<void>;
+  /**
+   * Stops taking requests, finishes and flushes those it has, saves, and lets go of Ceph and its descriptors. If it
+   * fails it must still have stopped reading them, and the successor is told of a `crash`.
+   */
   suspend(): Promise<void>;
   /** Flushes, and removes the device or mount. While that is in use it fails with EBUSY and goes on serving. */
   stop(options: CallOptions): Promise<void>;

@@ -11,7 +11,16 @@ const absolutePath = z
   .max(4096)
   .refine((path) => isAbsolute(path) && !path.includes('\0'), 'must be an absolute path');
 
-export const credentialsSchema = z.strictObject({ monitors: z.array(name).min(1), user: name, key: name });
+export const credentialsSchema = z.strictObject({
+  monitors: z.array(name).min(1),
+  user: name,
+  key: name,
+  /** Wire modes in order of preference, if not the cluster's. */
+  modes: z
+    .array(z.enum(['crc', 'secure']))
+    .min(1)
+    .optional(),
+});
 export type Credentials = z.infer<typeof credentialsSchema>;
 
 const blockSpecSchema = z.strictObject({

@@ -1,0 +1,67 @@
+import { rmSync, writeFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { Command, Option } from 'commander';
+import type { Log } from '../ceph/support/log.js';
+import { createLog, withLogOption, type LogOptions } from './log.js';
+import { stopSignal } from './stop-signal.js';
+
+interface Flags extends LogOptions {
+  stateDir: string;
+  readyFile?: string;
+  linger?: boolean;
+  worker?: boolean;
+}
+
+export function stateDirectoryOption(): Option {
+  return new Option('--state-dir <directory>', "the engine's state directory").default('/var/lib/cephlet');
+}
+
+export function engineCommand(): Command {
+  return withLogOption(new Command('engine'))
+    .description("serve this node's volumes, taking them over from an engine that is running")
+    .addOption(stateDirectoryOption())
+    .option('--ready-file <file>', 'create this file once this engine has all the volumes')
+    .option('--linger', 'after handing the volumes over, wait for a signal instead of exiting')
+    .addOption(new Option('--worker').hideHelp())
+    .action(async (flags: Flags) => {
+      const stateDirectory = resolve(flags.stateDir);
+      if (!flags.worker) return runKeeper(stateDirectory, flags, createLog(flags));
+      const { runWorker } = await import('../engine/worker.js');
+      await runWorker(stateDirectory, createLog(flags));
+    });
+}
+
+async function runKeeper(stateDirectory: string, { readyFile, linger, logLevel }: Flags, log: Log): Promise<void> {
+  if (process.getuid?.() !== 0) throw new Error('the engine must run as root');
+  if (readyFile) rmSync(readyFile, { force: true });
+  const firstSignal = stopSignal();
+  const secondSignal = firstSignal.then(stopSignal);
+  const { Keeper } = await import('../engine/keeper.js');
+  const program = [...process.execArgv, ...process.argv.slice(1, 2)];
+  const options = ['--worker', '--state-dir', stateDirectory, '--log-level', logLevel];
+  const keeper = new Keeper({
+    stateDirectory,
+    workerCommand: [process.execPath, ...program, 'engine', ...options],
+    log,
+  });
+  try {
+    const started = keeper.start().then(() => {
+      if (readyFile) writeFileSync(readyFile, '');
+      log.info({ stateDirectory }, 'the engine is ready');
+    });
+    await Promise.race([
+      started.then(() => keeper.handedOver).then(() => (linger ? stayAliveUntil(firstSignal) : undefined)),
+      firstSignal.then(() => Promise.race([keeper.idle(), secondSignal.then(() => keeper.flush())])),
+    ]);
+  } finally {
+    keeper.close();
+  }
+  process.exit(0);
+}
+
+/** A signal handler alone does not keep Node running. */
+async function stayAliveUntil(promise: Promise<void>): Promise<void> {
+  const timer = setInterval(() => {}, 2 ** 30);
+  await promise;
+  clearInterval(timer);
+}

@@ -1,0 +1,43 @@
+import { Command } from 'commander';
+import type { VolumeStatus } from '../engine/client.js';
+import { stateDirectoryOption } from './engine.js';
+
+const DEADLINE_MS = 10_000;
+const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
+
+const COLUMNS: Record<string, (volume: VolumeStatus) => string | undefined> = {
+  VOLUME: ({ volumeId }) => volumeId,
+  PVC: ({ labels }) => labels.pvc && [labels.namespace, labels.pvc].filter(Boolean).join('/'),
+  DEVICE: ({ device, spec }) => (spec.kind === 'cephfs' ? spec.mountPoint : device),
+  TRANSPORT: ({ transport }) => transport,
+  SIZE: ({ size }) => (size === undefined ? undefined : formatSize(size)),
+  STATE: ({ health, problem }) => (problem ? `${health}: ${problem}` : health),
+};
+
+export function statusCommand(): Command {
+  return new Command('status')
+    .description('list the volumes that are attached on this node')
+    .addOption(stateDirectoryOption())
+    .option('--json', 'print JSON')
+    .action(async ({ stateDir, json }: { stateDir: string; json?: boolean }) => {
+      const { EngineClient } = await import('../engine/client.js');
+      const volumes = await new EngineClient(stateDir).list({ signal: AbortSignal.timeout(DEADLINE_MS) });
+      process.stdout.write(`${json ? JSON.stringify(volumes, undefined, 2) : formatTable(volumes)}\n`);
+    });
+}
+
+function formatTable(volumes: readonly VolumeStatus[]): string {
+  if (volumes.length === 0) return 'No volumes are attached.';
+  const columns = Object.entries(COLUMNS).map(([title, cell]) => {
+    const cells = [title, ...volumes.map((volume) => cell(volume) ?? '-')];
+    const width = Math.max(...cells.map(({ length }) => length));
+    return cells.map((text) => text.padEnd(width));
+  });
+  const row = (index: number): string => columns.map((cells) => cells[index]).join('  ');
+  return Array.from({ length: volumes.length + 1 }, (_, index) => row(index).trimEnd()).join('\n');
+}
+
+function formatSize(bytes: number): string {
+  const unit = UNITS.findLastIndex((_, index) => index === 0 || bytes >= 1024 ** index);
+  return `${Number((bytes / 1024 ** unit).toFixed(1))} ${UNITS[unit]}`;
+}

@@ -1,0 +1,253 @@
+import { Backoff } from '../../ceph/support/backoff.js';
+import { BLOCKLISTED, CephError, hasCode, toError } from '../../ceph/support/errors.js';
+import { Condition, describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
+import { findNbdDriver } from '../../nbd/kernel-device.js';
+import type { Attachment, AttachmentContext, Predecessor, StartOptions } from '../attachment.js';
+import type { AttachmentStatus, BlockSpec } from '../protocol.js';
+import { FencedError } from './claim.js';
+import type { Frontend, FrontendHost } from './frontend.js';
+import { startLoop } from './loop-frontend.js';
+import { startNbd } from './nbd-frontend.js';
+import { ResilientDevice } from './resilient-device.js';
+import { discardFrontend, resumeFrontend, type BlockState, type FrontendState } from './saved-state.js';
+import { Session } from './session.js';
+
+/** Nothing is lost by giving up: the kernel sends unanswered requests to the successor, which fences us first. */
+const SUSPEND_LIMIT_MS = 10_000;
+/** How long a detach waits for Ceph, once the device is gone. The rest is done when Ceph answers. */
+const RELEASE_WAIT_MS = 10_000;
+
+type Phase =
+  | { name: 'open'; session: Session }
+  | { name: 'recovering'; abort: AbortController; lastError?: string }
+  | { name: 'fenced'; problem: string }
+  | { name: 'ended' };
+
+/** Keeps one image behind one kernel device, through as many Ceph clients as it takes. */
+export class BlockAttachment implements Attachment {
+  readonly #device: ResilientDevice;
+  readonly #changed = new Condition();
+  #phase: Phase = { name: 'ended' };
+  #frontend: Frontend | undefined;
+  #kernelSize: number;
+  #resizing: Promise<void> = Promise.resolve();
+
+  private constructor(
+    private readonly spec: BlockSpec,
+    private readonly context: AttachmentContext,
+    private readonly state: BlockState,
+  ) {
+    this.#kernelSize = state.size;
+    this.#device = new ResilientDevice(state.size, spec.access === 'read-only', (image, error) => {
+      if (this.#phase.name === 'open' && this.#phase.session.image === image)
+        this.#onFailure(this.#phase.session, error);
+    });
+  }
+
+  static async start(spec: BlockSpec, context: AttachmentContext, options: StartOptions): Promise<Attachment> {
+    const session = await Session.open(spec, spec.image, context, options);
+    const state: BlockState = { imageId: session.image.id, size: session.image.size };
+    const attachment = new BlockAttachment(spec, context, state);
+    try {
+      await session.claim(options);
+      await session.takeLock(options);
+      const driver = await findNbdDriver(options);
+      if (!driver) context.log.warn({}, 'the kernel has no nbd module: using a loop device over FUSE, which is slower');
+      attachment.#use(session);
+      attachment.#frontend = await (driver ? startNbd(driver, attachment.#host) : startLoop(attachment.#host));
+    } catch (error) {
+      await discardFrontend(state.frontend).finally(() => attachment.#release(session));
+      throw error;
+    }
+    await attachment.#followSize();
+    return attachment;
+  }
+
+  /** The kernel gets a server at once, so that its requests wait for Ceph with no time limit. */
+  static async resume(
+    spec: BlockSpec,
+    context: AttachmentContext,
+    state: BlockState,
+    predecessor: Predecessor,
+  ): Promise<Attachment> {
+    if (!state.frontend) throw new CephError('ENODEV', 'it never had a device');
+    if (predecessor.cause === 'restart') state.doubt ??= { heldLock: true };
+    const attachment = new BlockAttachment(spec, context, state);
+    // The predecessor may have died between saving a size and telling the kernel.
+    attachment.#kernelSize = 0;
+    attachment.#frontend = await resumeFrontend(state.frontend, attachment.#host, predecessor);
+    if (state.fenced === undefined) attachment.#recover();
+    else attachment.#fence(state.fenced);
+    return attachment;
+  }
+
+  status(): AttachmentStatus {
+    const phase = this.#phase;
+    const size = this.#kernelSize || this.state.size;
+    const device = { transport: this.#frontend?.transport, device: this.#frontend?.path, size };
+    switch (phase.name) {
+      case 'open':
+        return { ...device, health: 'healthy', problem: this.#device.slowRequests, client: phase.session.client };
+      case 'recovering':
+        return { ...device, health: 'recovering', problem: `waiting for ${this.#awaited()}` };
+      case 'fenced':
+        return { ...device, health: 'fenced', problem: phase.problem };
+      case 'ended':
+        return { ...device, health: 'recovering', problem: 'it is being handed over or detached' };
+    }
+  }
+
+  settled({ signal }: CallOptions): Promise<void> {
+    return this.#changed.until(
+      () => this.#phase.name !== 'recovering',
+      () => this.#awaited(),
+      signal,
+    );
+  }
+
+  waitForSize(size: number, { signal }: CallOptions): Promise<void> {
+    const reached = (): boolean => {
+      if (this.#phase.name === 'fenced') throw new FencedError(this.#phase.problem);
+      if (this.#phase.name === 'ended') throw new CephError('EAGAIN', 'the volume is being handed over or detached');
+      return this.#kernelSize >= size;
+    };
+    const subject = (): string => `${this.#frontend?.path} to grow from ${this.status().size} to ${size} bytes`;
+    return this.#changed.until(reached, subject, signal);
+  }
+
+  async suspend(): Promise<void> {
+    const signal = AbortSignal.timeout(SUSPEND_LIMIT_MS);
+    try {
+      await this.#frontend?.drain({ signal });
+      if (this.#phase.name === 'open') await this.#phase.session.handOn({ signal });
+    } finally {
+      this.#frontend?.abandon();
+      await this.#end()?.close({ signal });
+    }
+  }
+
+  async stop(options: CallOptions): Promise<void> {
+    await this.#frontend?.remove(options);
+    await this.#release();
+  }
+
+  get #host(): FrontendHost<FrontendState> {
+    return {
+      device: this.#device,
+      stateDirectory: this.context.stateDirectory,
+      log: this.context.log,
+      save: (frontend, descriptors) => this.context.save(Object.assign(this.state, { frontend }), descriptors),
+      onResized: (size) => {
+        this.#kernelSize = size;
+        this.#changed.notify();
+      },
+      onLost: (error) => this.#fence(`the kernel has dropped the device: ${error.message}`),
+    };
+  }
+
+  /** Returns the session that was in use, which is the caller's to close. */
+  #enter(phase: Phase): Session | undefined {
+    const previous = this.#phase;
+    this.#phase = phase;
+    this.#changed.notify();
+    if (previous.name === 'recovering') previous.abort.abort();
+    return previous.name === 'open' ? previous.session : undefined;
+  }
+
+  /** Requests that are unfinished now never finish: failing them would reach the application. */
+  #end(): Session | undefined {
+    this.#device.hold();
+    return this.#enter({ name: 'ended' });
+  }
+
+  async #release(fallback?: Session): Promise<void> {
+    const released = (this.#end() ?? fallback)?.release();
+    if (released) await waitFor(released, 'Ceph', AbortSignal.timeout(RELEASE_WAIT_MS)).catch(() => {});
+  }
+
+  #use(session: Session): void {
+    this.#enter({ name: 'open', session });
+    this.#device.connect(session.image);
+    session.image.onResize(() => this.#followSize());
+    session.onFailure((error) => this.#onFailure(session, error));
+  }
+
+  /** Never fails. */
+  #followSize(): Promise<void> {
+    const follow = async (): Promise<void> => {
+      if (this.#phase.name !== 'open' || !this.#frontend) return;
+      const { size } = this.#phase.session.image;
+      if (size === this.#kernelSize) return;
+      if (size !== this.state.size) await this.context.save(Object.assign(this.state, { size }));
+      await this.#device.resize(size);
+    };
+    return (this.#resizing = this.#resizing.then(follow).catch((error: unknown) => {
+      this.context.log.error({ error: toError(error).message }, 'the device did not take its new size');
+    }));
+  }
+
+  #onFailure(session: Session, error: Error): void {
+    if (this.#phase.name !== 'open' || this.#phase.session !== session) return;
+    if (!hasCode(error, BLOCKLISTED)) return this.#fence(error.message);
+    this.context.log.warn({ client: session.client }, 'blocklisted; checking whether the volume is still ours');
+    this.state.doubt = { heldLock: session.image.ownsLock };
+    this.#recover();
+  }
+
+  #fence(problem: string): void {
+    this.context.log.error({ problem }, 'the volume is fenced, and its I/O fails from now on');
+    this.#device.fail(new FencedError(problem));
+    void this.#enter({ name: 'fenced', problem })?.release();
+    this.context.save(Object.assign(this.state, { fenced: problem })).catch((error: Error) => {
+      this.context.log.error({ error: error.message }, 'cannot record that the volume is fenced');
+    });
+  }
+
+  #recover(): void {
+    const phase: Phase = { name: 'recovering', abort: new AbortController() };
+    const { signal } = phase.abort;
+    this.#device.hold();
+    void this.#enter(phase)?.close();
+    void (async () => {
+      for (const backoff = new Backoff(100, 5000); !signal.aborted;) {
+        try {
+          return await this.#reopen(signal);
+        } catch (thrown) {
+          if (signal.aborted) return;
+          const error = toError(thrown);
+          if (isFinal(error)) return this.#fence(error.message);
+          phase.lastError = error.message;
+          this.context.log.warn({ error: error.message }, 'cannot open the image yet');
+          await sleep(backoff.next(), 'the next try', signal).catch(() => {});
+        }
+      }
+    })();
+  }
+
+  async #reopen(signal: AbortSignal): Promise<void> {
+    const { spec, context, state } = this;
+    if (state.doubt) await context.save(state);
+    const session = await Session.open(spec, { id: state.imageId }, context, { signal });
+    try {
+      await session.inherit(state.doubt, { signal });
+      if (state.doubt) await context.save(Object.assign(state, { doubt: undefined }));
+      await session.takeLock({ signal });
+      signal.throwIfAborted();
+    } catch (error) {
+      void session.close();
+      throw error;
+    }
+    this.#use(session);
+    await this.#followSize();
+  }
+
+  #awaited(): string {
+    if (this.#phase.name !== 'recovering') return 'nothing';
+    const { abort, lastError } = this.#phase;
+    const subject = describeWaits(abort.signal).join(' and ') || `image ${this.spec.image} to open`;
+    return lastError ? `${subject} (the last try failed: ${lastError})` : subject;
+  }
+}
+
+/** The volume is another node's, or its image, snapshot or pool is gone, or it has a feature that we lack. */
+const isFinal = (error: Error): boolean => error instanceof FencedError || hasCode(error, 'ENOENT', 'ENXIO', 'ENOTSUP');

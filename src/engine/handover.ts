@@ -1,0 +1,112 @@
+/**
+ * How a new keeper takes the volumes from the one that runs. The successor asks with `handOver`, and is then called:
+ *
+ * 1. `begin`, with the directory's lock.
+ * 2. `expect` for each volume, with its key and descriptors. From here on it could go on alone, as after a crash.
+ * 3. `listen`: it puts its own sockets in place of the predecessor's.
+ * 4. `take` for each volume as soon as that has stopped, so that a slow one holds up no other.
+ *
+ * The predecessor keeps its copies until the end, and serves again if the successor dies before that.
+ */
+import { z } from 'zod';
+import { CephError } from '../ceph/support/errors.js';
+import type { Log } from '../ceph/support/log.js';
+import type { Custody } from './custody.js';
+import { parcelSchema } from './kept-volumes.js';
+import { detachSchema, parse } from './protocol.js';
+import { LinkClosedError, Rpc, type Handlers, type Link } from './rpc.js';
+
+const VERSION = 1;
+
+export function checkHandoverRequest(params: unknown): void {
+  const { versions } = parse(z.object({ versions: z.array(z.int()) }), params, 'bad handover request');
+  if (!versions.includes(VERSION)) {
+    throw new CephError('ENOTSUP', `the running engine hands over by protocol ${VERSION} only`);
+  }
+}
+
+/** The predecessor's half. */
+export class Departure {
+  readonly #moves = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly successor: Rpc,
+    private readonly custody: Custody,
+  ) {}
+
+  async run(lock: number): Promise<void> {
+    const { successor, custody } = this;
+    // The answer comes after every record that the worker has yet to tell us of.
+    await custody.worker.call('ping');
+    await successor.call('begin', {}, { descriptors: [lock] });
+    const volumes = [...custody.volumes.all];
+    await Promise.all(
+      volumes.map(([, { parcel, descriptors }]) =>
+        successor.call('expect', { ...parcel, cause: 'expected' }, { descriptors }),
+      ),
+    );
+    await successor.call('listen');
+    for (const [volumeId] of volumes) this.#moves.set(volumeId, this.#move(volumeId));
+    await Promise.all(this.#moves.values());
+  }
+
+  /** Serves the volumes again, each as soon as it has stopped. The successor must be gone. */
+  async undo(): Promise<void> {
+    const { custody } = this;
+    const known = new Set(custody.volumes.all.keys());
+    await custody.recover((volumeId) => !known.has(volumeId));
+    await Promise.all(
+      Array.from(this.#moves, async ([volumeId, moved]) => {
+        await moved.catch(() => {});
+        await custody.recover((other) => other === volumeId);
+      }),
+    );
+  }
+
+  async #move(volumeId: string): Promise<void> {
+    const volume = await this.custody.recall(volumeId);
+    if (volume) await this.successor.call('take', volume.parcel, { descriptors: volume.descriptors });
+    else await this.successor.call('abandon', { volumeId });
+  }
+}
+
+export interface Successor {
+  custody: Custody;
+  log: Log;
+  /** Takes the lock's descriptor. */
+  onLock(lock: number): void;
+  listen(): void;
+}
+
+/** The successor's half. If it fails after `onLock`, this engine must stop, and the predecessor goes on. */
+export async function takeOver(link: Link, successor: Successor): Promise<void> {
+  const { custody, log } = successor;
+  let listening = false;
+  const receive: Handlers[string] = (params, { descriptors }) =>
+    custody.receive(parse(parcelSchema, params, 'bad volume'), descriptors);
+  const predecessor = new Rpc(link, 'the running engine', {
+    begin: (_, { descriptors: [lock] }) => {
+      if (lock === undefined) throw new CephError('EPROTO', 'the running engine sent no lock');
+      successor.onLock(lock);
+      return custody.open();
+    },
+    expect: receive,
+    listen: () => {
+      successor.listen();
+      listening = true;
+    },
+    take: receive,
+    abandon: (params) => custody.abandon(parse(detachSchema, params, 'bad volume').volumeId),
+  });
+  try {
+    await predecessor.call('handOver', { versions: [VERSION] });
+  } catch (error) {
+    // The closing of the link tells the predecessor that it may serve again, so our worker has to go first.
+    if (listening && !(error instanceof LinkClosedError)) custody.worker.stop();
+    if (!listening || !(error instanceof LinkClosedError)) throw error;
+    log.warn({ error: error.message }, 'the previous engine died during the handover');
+    await custody.recover((volumeId) => custody.volumes.all.get(volumeId)?.parcel.cause === 'expected');
+  } finally {
+    predecessor.close();
+  }
+}

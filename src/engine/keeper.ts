@@ -1,0 +1,182 @@
+import { closeSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import { Socket } from 'node:net';
+import { join } from 'node:path';
+import { Backoff } from '../ceph/support/backoff.js';
+import { CephError, hasCode, toError } from '../ceph/support/errors.js';
+import type { Log } from '../ceph/support/log.js';
+import { deferred, sleep } from '../ceph/support/wait.js';
+import { connectUnix, listenUnix, tryLockFile, type UnixListener } from '../linux/index.js';
+import { Custody } from './custody.js';
+import { descriptorLink } from './descriptor-link.js';
+import { checkHandoverRequest, Departure, takeOver } from './handover.js';
+import { lineLink } from './line-link.js';
+import { controlSocketPath } from './protocol.js';
+import { Rpc, type Handlers } from './rpc.js';
+import type { SupervisorOptions } from './supervisor.js';
+
+const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize'];
+const FLUSH_LIMIT_MS = 20_000;
+
+export interface KeeperOptions {
+  stateDirectory: string;
+  workerCommand: SupervisorOptions['command'];
+  log: Log;
+}
+
+type State = 'starting' | 'serving' | 'leaving' | 'gone';
+
+/** Holds the volumes' descriptors and keys, and passes its clients' calls to the worker. */
+export class Keeper {
+  readonly #custody: Custody;
+  readonly #log: Log;
+  readonly #directory: string;
+  readonly #clients = new Set<Rpc>();
+  readonly #handedOver = deferred();
+  #listeners: UnixListener[] = [];
+  #lock: number | undefined;
+  #state: State = 'starting';
+
+  constructor({ stateDirectory, workerCommand, log }: KeeperOptions) {
+    this.#custody = new Custody(stateDirectory, workerCommand, log);
+    this.#directory = stateDirectory;
+    this.#log = log;
+  }
+
+  /** Resolves when a successor has every volume. This keeper has closed by then. */
+  get handedOver(): Promise<void> {
+    return this.#handedOver.promise;
+  }
+
+  /** Resolves once this is the directory's only engine. If another one runs, its volumes are taken over. */
+  async start(): Promise<void> {
+    await mkdir(this.#directory, { recursive: true, mode: 0o700 });
+    // No volume is paused for an engine whose worker cannot even start.
+    this.#custody.worker.start();
+    await this.#custody.worker.call('ping');
+    const backoff = new Backoff(50, 2000);
+    while (!(await this.#tryToStart())) await sleep(backoff.next(), 'the running engine');
+    this.#state = 'serving';
+  }
+
+  /** Resolves once no volume depends on this process. Dead ones do not. */
+  async idle(): Promise<void> {
+    const { volumes, changed } = this.#custody;
+    const count = (): number => [...volumes.all.values()].filter(({ parcel }) => parcel.credentials).length;
+    if (count() > 0) {
+      const advice = 'serving until another engine takes over or all are detached; signal again to stop anyway';
+      this.#log.warn({ volumes: count() }, `volumes are attached: ${advice}`);
+    }
+    await changed.until(() => count() === 0 && this.#state === 'serving', 'the volumes to be detached');
+  }
+
+  /** Has the worker flush and let go of every volume, for a limited time. They are dead once this keeper closes. */
+  async flush(): Promise<void> {
+    this.#state = 'leaving';
+    this.#dropClients();
+    const recalls = Array.from(this.#custody.volumes.all.keys(), (volumeId) => this.#custody.recall(volumeId));
+    await Promise.race([Promise.all(recalls), sleep(FLUSH_LIMIT_MS, 'the volumes to be flushed')]);
+  }
+
+  close(): void {
+    this.#state = 'gone';
+    this.#dropClients();
+    for (const listener of this.#listeners) listener.close();
+    this.#custody.worker.stop();
+    for (const volumeId of this.#custody.volumes.all.keys()) this.#custody.volumes.drop(volumeId);
+    if (this.#lock !== undefined) closeSync(this.#lock);
+    this.#lock = undefined;
+  }
+
+  get #handoverPath(): string {
+    return join(this.#directory, 'handover.sock');
+  }
+
+  async #tryToStart(): Promise<boolean> {
+    const custody = this.#custody;
+    this.#lock = tryLockFile(join(this.#directory, 'engine.lock'));
+    if (this.#lock !== undefined) {
+      await custody.open();
+      await custody.recover(() => true);
+      this.#listen();
+      return true;
+    }
+    try {
+      const link = descriptorLink(connectUnix(this.#handoverPath));
+      const onLock = (lock: number): void => void (this.#lock = lock);
+      await takeOver(link, { custody, log: this.#log, onLock, listen: () => this.#listen() });
+      this.#log.info({ volumes: custody.volumes.all.size }, 'took over from the previous engine');
+      return true;
+    } catch (error) {
+      // The other engine is itself starting, leaving or dying.
+      if (this.#lock !== undefined || !hasCode(error, 'ENOENT', 'ECONNREFUSED', 'EAGAIN')) throw error;
+      this.#log.info({ reason: toError(error).message }, 'waiting for the engine that has the state directory');
+      return false;
+    }
+  }
+
+  #listen(): void {
+    const onError = (error: Error): void => this.#log.error({ error: error.message }, 'cannot accept a connection');
+    const previous = this.#listeners;
+    this.#listeners = [
+      listenUnix(controlSocketPath(this.#directory), (socket) => this.#serveClient(socket), onError),
+      listenUnix(this.#handoverPath, (socket) => this.#serveSuccessor(socket), onError),
+    ];
+    for (const listener of previous) listener.close();
+  }
+
+  #serveClient(socket: number): void {
+    const forward =
+      (method: string): Handlers[string] =>
+      (params, { signal }) => {
+        if (this.#state === 'leaving') throw new CephError('EAGAIN', 'the engine is being replaced');
+        return this.#custody.worker.call(method, params, { signal });
+      };
+    const handlers = Object.fromEntries(CLIENT_CALLS.map((method) => [method, forward(method)]));
+    const client = new Rpc(lineLink(new Socket({ fd: socket })), 'a client', handlers);
+    this.#clients.add(client);
+    void client.closed.then(() => this.#clients.delete(client));
+  }
+
+  /** Their calls are cancelled, and they make them again to whoever listens then. */
+  #dropClients(): void {
+    for (const client of this.#clients) client.close();
+  }
+
+  #serveSuccessor(socket: number): void {
+    const successor: Rpc = new Rpc(descriptorLink(socket), 'the new engine', {
+      handOver: (params) => {
+        checkHandoverRequest(params);
+        if (this.#state !== 'serving' || this.#lock === undefined) {
+          throw new CephError('EAGAIN', 'another handover is under way');
+        }
+        return this.#leaveTo(successor, this.#lock);
+      },
+    });
+  }
+
+  async #leaveTo(successor: Rpc, lock: number): Promise<void> {
+    this.#log.info({ volumes: this.#custody.volumes.all.size }, 'handing over to a new engine');
+    this.#state = 'leaving';
+    this.#dropClients();
+    const departure = new Departure(successor, this.#custody);
+    let complete = false;
+    void successor.closed.then(() => (complete ? this.#leave() : this.#stay(departure)));
+    await departure.run(lock);
+    complete = true;
+  }
+
+  #leave(): void {
+    this.close();
+    this.#log.info({}, 'handed over');
+    this.#handedOver.resolve();
+  }
+
+  async #stay(departure: Departure): Promise<void> {
+    this.#log.error({}, 'the new engine went away during the handover; serving again');
+    await departure.undo();
+    this.#listen();
+    this.#state = 'serving';
+    this.#custody.changed.notify();
+  }
+}

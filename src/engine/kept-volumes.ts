@@ -1,0 +1,76 @@
+import { closeSync } from 'node:fs';
+import { z } from 'zod';
+import type { Log } from '../ceph/support/log.js';
+import { credentialsSchema } from './protocol.js';
+import { RecordFiles, recordSchema } from './state-directory.js';
+
+/** A volume as it passes between workers and keepers, with its descriptors beside it. */
+export const parcelSchema = z.object({
+  record: recordSchema,
+  /** Absent for a dead volume. */
+  credentials: credentialsSchema.optional(),
+  /** How its last worker left it. `expected` means that an outgoing engine still serves it. */
+  cause: z.enum(['expected', 'handover', 'crash']),
+});
+export type Parcel = z.infer<typeof parcelSchema>;
+
+export interface KeptVolume {
+  parcel: Parcel;
+  descriptors: number[];
+}
+
+/** The keeper's copy of every volume. It owns the descriptors that it is given. */
+export class KeptVolumes {
+  readonly #volumes = new Map<string, KeptVolume>();
+  readonly #files: RecordFiles;
+
+  constructor(
+    stateDirectory: string,
+    private readonly log: Log,
+  ) {
+    this.#files = new RecordFiles(stateDirectory);
+  }
+
+  get all(): ReadonlyMap<string, KeptVolume> {
+    return this.#volumes;
+  }
+
+  /** Takes the chosen volumes as the disk has them. Those that we have no key for come back dead. */
+  async load(chosen: (volumeId: string) => boolean): Promise<string[]> {
+    const records = (await this.#files.readAll(this.log)).filter(({ volumeId }) => chosen(volumeId));
+    const found = records.map(({ volumeId }) => volumeId);
+    for (const volumeId of this.#volumes.keys()) if (chosen(volumeId) && !found.includes(volumeId)) this.drop(volumeId);
+    for (const record of records) {
+      const { parcel, descriptors = [] } = this.#volumes.get(record.volumeId) ?? {};
+      this.#volumes.set(record.volumeId, { parcel: { ...parcel, record, cause: 'crash' }, descriptors });
+    }
+    return found;
+  }
+
+  /** Changes memory only. */
+  hold(parcel: Parcel, descriptors: number[]): KeptVolume {
+    this.drop(parcel.record.volumeId);
+    const volume = { parcel, descriptors };
+    this.#volumes.set(parcel.record.volumeId, volume);
+    return volume;
+  }
+
+  /** Changes memory only. */
+  drop(volumeId: string): void {
+    this.#volumes.get(volumeId)?.descriptors.forEach((descriptor) => closeSync(descriptor));
+    this.#volumes.delete(volumeId);
+  }
+
+  /** Without `descriptors`, the volume keeps those that it has. */
+  save(parcel: Parcel, descriptors?: number[]): Promise<void> {
+    const kept = this.#volumes.get(parcel.record.volumeId);
+    if (kept && !descriptors) kept.parcel = parcel;
+    else this.hold(parcel, descriptors ?? []);
+    return this.#files.write(parcel.record);
+  }
+
+  forget(volumeId: string): Promise<void> {
+    this.drop(volumeId);
+    return this.#files.remove(volumeId);
+  }
+}

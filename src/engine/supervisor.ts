@@ -1,0 +1,109 @@
+import { spawn } from 'node:child_process';
+import { closeSync, readFileSync } from 'node:fs';
+import { Backoff } from '../ceph/support/backoff.js';
+import { CephError } from '../ceph/support/errors.js';
+import type { Log } from '../ceph/support/log.js';
+import { Condition } from '../ceph/support/wait.js';
+import { socketPair } from '../linux/index.js';
+import { descriptorLink } from './descriptor-link.js';
+import { Rpc, type Handlers, type RpcOptions } from './rpc.js';
+
+export interface SupervisorOptions {
+  /** The program that calls `runWorker`, and its arguments. */
+  command: readonly [string, ...string[]];
+  log: Log;
+  /** What the worker may call. */
+  handlers: Handlers;
+  /** Runs for each new worker. What it sends reaches the worker before any other call. */
+  onStart: () => void;
+}
+
+const PING_INTERVAL_MS = 2000;
+/** Counted in pings rather than time, so that a pause of the whole machine kills nothing. */
+const MOST_MISSED_PINGS = 30;
+/** A worker that lived this long did not die of its start, and is replaced at once. */
+const STABLE_MS = 10_000;
+
+/** Keeps one worker running. */
+export class Supervisor {
+  readonly #started = new Condition();
+  readonly #backoff = new Backoff(50, 2000);
+  #worker: Rpc | undefined;
+  #restart: NodeJS.Timeout | undefined;
+  #stopped = false;
+
+  constructor(private readonly options: SupervisorOptions) {}
+
+  get running(): boolean {
+    return this.#worker !== undefined;
+  }
+
+  /** Between workers, waits for the next. */
+  async call<T = void>(method: string, params?: unknown, options?: RpcOptions): Promise<T> {
+    while (!this.#worker) {
+      await this.#started.until(() => !!this.#worker, "the engine's worker to start", options?.signal);
+    }
+    return this.#worker.call<T>(method, params, options);
+  }
+
+  /** A call to the present worker, if there is one, whose failure only merits a log line. */
+  tell(method: string, params: unknown, descriptors?: readonly number[]): void {
+    this.#worker?.call(method, params, { descriptors }).catch((error: Error) => {
+      this.options.log.warn({ method, error: error.message }, 'a call to the worker failed');
+    });
+  }
+
+  start(): void {
+    const { command, log, handlers, onStart } = this.options;
+    const [ours, theirs] = socketPair();
+    const child = spawn(command[0], command.slice(1), { stdio: ['ignore', 'inherit', 'inherit', theirs] });
+    closeSync(theirs);
+    const worker = new Rpc(descriptorLink(ours), "the engine's worker", handlers);
+    const startedAt = Date.now();
+    const watchdog = watch(worker, child.pid);
+    child.on('error', (error) => worker.close(error));
+    child.on('exit', () => worker.close());
+    // The replacement does not wait for the exit, which a thread that is stuck in the kernel can hold up.
+    void worker.closed.then(({ message }) => {
+      clearInterval(watchdog);
+      child.kill('SIGKILL');
+      child.unref();
+      this.#worker = undefined;
+      if (this.#stopped) return;
+      log.error({ workerPid: child.pid, error: message }, 'the worker died; starting another');
+      if (Date.now() - startedAt > STABLE_MS) this.#backoff.reset();
+      this.#restart = setTimeout(() => this.start(), this.#backoff.next());
+    });
+    log.info({ workerPid: child.pid }, 'started a worker');
+    this.#worker = worker;
+    onStart();
+    this.#started.notify();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearTimeout(this.#restart);
+    this.#worker?.close();
+  }
+}
+
+function watch(worker: Rpc, pid: number | undefined): NodeJS.Timeout {
+  let missed = 0;
+  return setInterval(() => {
+    if (missed > 0 && isZombie(pid)) worker.close(new CephError('ESRCH', 'its main thread has ended'));
+    if (++missed > MOST_MISSED_PINGS) worker.close(new CephError('ETIMEDOUT', 'it stopped answering'));
+    worker.call('ping').then(
+      () => (missed = 0),
+      () => {},
+    );
+  }, PING_INTERVAL_MS);
+}
+
+/** A killed worker keeps its socket open while one of its threads waits for a device that only a worker can serve. */
+function isZombie(pid: number | undefined): boolean {
+  try {
+    return /^State:\tZ/m.test(readFileSync(`/proc/${pid}/status`, 'utf8'));
+  } catch {
+    return false;
+  }
+}

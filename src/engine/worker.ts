@@ -1,0 +1,87 @@
+import { z } from 'zod';
+import type { Log } from '../ceph/support/log.js';
+import { setIoFlusher } from '../linux/index.js';
+import { ClientPool } from './client-pool.js';
+import { descriptorLink } from './descriptor-link.js';
+import { parcelSchema } from './kept-volumes.js';
+import { attachSchema, detachSchema, parse, statusSchema, waitForSizeSchema } from './protocol.js';
+import { Rpc, type Handlers } from './rpc.js';
+import { Volume, type VolumeHost } from './volume.js';
+
+/** Where the worker finds its link to the keeper. */
+const KEEPER_DESCRIPTOR = 3;
+
+const setupSchema = z.object({ engineId: z.string() });
+
+/** Serves the node's volumes for the keeper that started this process, and ends the process when that is gone. */
+export async function runWorker(stateDirectory: string, log: Log): Promise<void> {
+  // These reach the whole process group. The keeper decides what they mean.
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
+  // A normal exit waits for Node's threads, and one of them may be waiting for a device that this thread serves.
+  const die = (): boolean => process.kill(process.pid, 'SIGKILL');
+  process.on('uncaughtException', (error) => {
+    log.error({ error: error.stack }, 'the worker failed');
+    die();
+  });
+  if (!setIoFlusher()) log.warn({}, 'PR_SET_IO_FLUSHER needs CAP_SYS_RESOURCE; memory pressure may stall volumes');
+  await new Worker(stateDirectory, log).keeper.closed;
+  die();
+}
+
+class Worker {
+  readonly #volumes = new Map<string, { volume: Volume; calls: number }>();
+  readonly #host: VolumeHost;
+  readonly keeper: Rpc;
+
+  constructor(stateDirectory: string, log: Log) {
+    this.#host = {
+      engineId: '',
+      stateDirectory,
+      log,
+      clients: new ClientPool(log),
+      save: (parcel, descriptors) => this.keeper.call(descriptors ? 'save' : 'update', parcel, { descriptors }),
+      forget: (volumeId) => this.keeper.call('forget', { volumeId }),
+    };
+    this.keeper = new Rpc(descriptorLink(KEEPER_DESCRIPTOR), 'the keeper', this.#handlers());
+  }
+
+  #handlers(): Handlers {
+    const idIn = (params: unknown): string => parse(detachSchema, params, 'bad request').volumeId;
+    return {
+      ping: () => {},
+      setup: (params) => void Object.assign(this.#host, parse(setupSchema, params, 'bad setup')),
+      adopt: (params, { descriptors }) => {
+        const parcel = parse(parcelSchema, params, 'bad volume');
+        return this.#with(parcel.record.volumeId, (volume) => volume.adopt(parcel, descriptors));
+      },
+      abandon: (params) => this.#with(idIn(params), (volume) => volume.abandon()),
+      suspend: (params) => this.#with(idIn(params), (volume) => volume.suspend()),
+      attach: (params, { signal }) => {
+        const request = parse(attachSchema, params, 'bad request');
+        return this.#with(request.volumeId, (volume) => volume.attach(request, signal));
+      },
+      detach: (params, { signal }) => this.#with(idIn(params), (volume) => volume.detach(signal)),
+      waitForSize: (params, { signal }) => {
+        const { volumeId, size } = parse(waitForSizeSchema, params, 'bad request');
+        return this.#with(volumeId, (volume) => volume.waitForSize(size, signal));
+      },
+      status: (params) => {
+        const { volumeId } = parse(statusSchema, params, 'bad request');
+        const entries = volumeId === undefined ? [...this.#volumes.values()] : [this.#volumes.get(volumeId)];
+        return entries.flatMap((entry) => entry?.volume.status ?? []);
+      },
+    };
+  }
+
+  /** An id has an entry while it is attached or a call is about it. */
+  async #with<T>(volumeId: string, use: (volume: Volume) => Promise<T> | T): Promise<T> {
+    const entry = this.#volumes.get(volumeId) ?? { volume: new Volume(volumeId, this.#host), calls: 0 };
+    this.#volumes.set(volumeId, entry);
+    entry.calls++;
+    try {
+      return await use(entry.volume);
+    } finally {
+      if (--entry.calls === 0 && !entry.volume.status) this.#volumes.delete(volumeId);
+    }
+  }
+}
