@@ -1,8 +1,9 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { DriverOptions, DriverType } from '../csi/options.js';
-import { createLog, withLogOption } from './log.js';
+import { createLog, withLogOption, type LogOptions } from './log.js';
+import { version } from './version.js';
 
-interface Flags {
+interface Flags extends LogOptions {
   type: DriverType;
   endpoint: string;
   controllerserver?: boolean;
@@ -13,6 +14,7 @@ interface Flags {
   stateDir: string;
   secretDir?: string;
   kubernetes?: boolean;
+  healthPort?: number;
   domainlabels?: string;
   instanceid: string;
   clustername?: string;
@@ -36,13 +38,14 @@ export function csiCommand(): Command {
     .option('--secret-dir <directory>', "a mounted Secret with the driver's own key; enables get, list and capacity")
     .option('--kubernetes [boolean]', 'use the Kubernetes API for nodes, Events and node-stage Secrets', boolean)
     .option('--domainlabels <labels>', 'node labels to report as topology, comma-separated; implies --kubernetes')
+    .option('--health-port <port>', 'answer GET /healthz, on $POD_IP or else loopback', integer(1, 65_535))
     .option('--instanceid <id>', "the suffix of the journal's directory objects", 'default')
     .option('--clustername <name>', 'a name for this Kubernetes cluster, recorded on volumes and snapshots')
     .option('--rbdsoftmaxclonedepth <n>', 'the clone depth that starts flattening', integer(1, 14), 4)
     .option('--rbdhardmaxclonedepth <n>', 'the clone depth at which calls wait for flattening', integer(1, 14), 8)
     .option('--minsnapshotsonimage <n>', "an image's snapshot count that starts flattening", integer(1, 500), 250)
     .option('--maxsnapshotsonimage <n>', 'the snapshot count at which calls wait for flattening', integer(1, 500), 450)
-    .action(async (flags: Flags & Parameters<typeof createLog>[0]) => {
+    .action(async (flags: Flags) => {
       const options = driverOptions(flags);
       const { runDriver } = await import('../csi/driver.js');
       await runDriver(options, createLog(flags));
@@ -82,6 +85,7 @@ function driverOptions(flags: Flags): DriverOptions {
   return {
     type: flags.type,
     driverName,
+    version,
     socketPath,
     controller: flags.controllerserver ?? false,
     nodeId: flags.nodeserver ? flags.nodeid : undefined,
@@ -96,6 +100,7 @@ function driverOptions(flags: Flags): DriverOptions {
       hardSnapshots: flags.maxsnapshotsonimage,
     },
     domainLabels,
+    healthPort: flags.healthPort,
     secretDirectory: flags.secretDir,
     kubernetes: flags.kubernetes ?? (Boolean(flags.nodeserver) && domainLabels.length > 0),
   };

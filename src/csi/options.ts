@@ -11,6 +11,7 @@ export interface FlattenLimits {
 export interface DriverOptions {
   type: DriverType;
   driverName: string;
+  version: string;
   socketPath: string;
   controller: boolean;
   /** This node's name, when the node service is to run. */
@@ -24,4 +25,5 @@ export interface DriverOptions {
   /** Where a Secret with the driver's own key is mounted. */
   secretDirectory: string | undefined;
   kubernetes: boolean;
+  healthPort: number | undefined;
 }

@@ -1,0 +1,117 @@
+import { listFileSystems, type FileSystemInfo } from '../../ceph/cephfs/admin/index.js';
+import type { Backend, Stager, VolumeClass } from '../backend.js';
+import { MiB } from '../capacity.js';
+import { parseClientOptions, type ClientOptions } from '../client-options.js';
+import type { Session } from '../connections.js';
+import { invalid, refuseRestriction } from '../errors.js';
+import type { DriverOptions } from '../options.js';
+import type { Parameters } from '../parameters.js';
+import { CephfsProvisioner } from './provisioner.js';
+import { CephfsStore } from './store.js';
+
+const RESTRICTION_KEY = '.cephfs.csi.ceph.com/serviceaccount';
+
+export function cephfsBackend({ instanceId }: DriverOptions): Backend<CephfsStore> {
+  const fileSystems = ({ rados, call }: Session): Promise<FileSystemInfo[]> =>
+    listFileSystems(rados, { signal: call.signal });
+
+  async function storeOf(session: Session, fileSystem: FileSystemInfo): Promise<CephfsStore> {
+    const { rados, cluster, call } = session;
+    const pool = await rados.pool(fileSystem.metadataPool, { namespace: cluster.namespace, signal: call.signal });
+    return new CephfsStore(session, fileSystem, pool, instanceId);
+  }
+
+  function parseClass(parameters: Parameters): VolumeClass<CephfsStore> {
+    const fsName = parameters.required('fsName');
+    const settings = {
+      prefix: parameters.namePrefix('volumeNamePrefix'),
+      dataPool: parameters.optional('pool'),
+      backingSnapshot: parameters.boolean('backingSnapshot'),
+    };
+    parameters.refuse(/^topologyConstrainedPools$/, 'only RBD pools can be chosen by topology');
+    parseMountSettings(parameters);
+
+    return {
+      async open(session) {
+        const { rados, cluster, call } = session;
+        configuredOptions(session);
+        if ((parameters.values.subvolumeGroup || cluster.subvolumeGroup) !== cluster.subvolumeGroup) {
+          throw parameters.invalid('subvolumeGroup', `differs from config.json's, "${cluster.subvolumeGroup}"`);
+        }
+        const fileSystem = (await fileSystems(session)).find(({ name }) => name === fsName);
+        if (!fileSystem) throw parameters.invalid('fsName', `"${fsName}" does not exist, or the key's caps hide it`);
+        const store = await storeOf(session, fileSystem);
+        if (!(await store.group.exists())) {
+          const remedy = `ceph fs subvolumegroup create ${fsName} ${cluster.subvolumeGroup}`;
+          throw invalid('cephFS.subvolumeGroup', `"${cluster.subvolumeGroup}" does not exist; run: ${remedy}`);
+        }
+        if (!settings.dataPool) return new CephfsProvisioner(store, settings, fileSystem.dataPools[0]);
+        await rados.waitForLatestMap({ signal: call.signal });
+        const poolId = rados.osdMap.poolByName(settings.dataPool)?.id;
+        if (poolId !== undefined && fileSystem.dataPools.includes(poolId)) {
+          return new CephfsProvisioner(store, settings, poolId);
+        }
+        throw parameters.invalid('pool', `"${settings.dataPool}" is not a data pool of ${fsName}`);
+      },
+    };
+  }
+
+  return {
+    sizes: { unit: 4 * MiB, fallback: 0 },
+    blockDevices: false,
+    objection: ({ block }) => (block ? 'a CephFS volume cannot be a block device' : undefined),
+    parseClass,
+    async openStore(session, location) {
+      const fileSystem = (await fileSystems(session)).find(({ id }) => id === location);
+      return fileSystem && storeOf(session, fileSystem);
+    },
+    locations: async (session) => (await fileSystems(session)).map(({ id }) => id),
+    parseContext,
+  };
+}
+
+/** What a class passes on to its volumes' mounts. Any `mounter` is accepted, since cephlet is the only one. */
+function parseMountSettings(parameters: Parameters): ClientOptions[] {
+  parameters.refuseEncryption();
+  return ['kernelMountOptions', 'fuseMountOptions'].map((key) =>
+    parseClientOptions(parameters.field(key), parameters.list(key), 'mount'),
+  );
+}
+
+function configuredOptions({ cluster }: Session): ClientOptions {
+  return parseClientOptions('the mount options of config.json', cluster.mountOptions, 'mount');
+}
+
+function parseContext(context: Parameters): Stager<CephfsStore> {
+  const classOptions = parseMountSettings(context);
+  context.refuse(/^backingSnapshotID$/, "name the snapshot's directory in rootPath");
+  const rootPath = context.boolean('staticVolume') ? context.required('rootPath') : '/';
+  if (!rootPath.startsWith('/') || rootPath.split('/').includes('..')) {
+    throw context.invalid('rootPath', 'must be an absolute path without ".."');
+  }
+
+  return {
+    async stage({ volume, session, engine, labels }, found) {
+      const { volumeId, stagingPath, access } = volume;
+      const path = found ? await found.store.rootOf(found.entry) : rootPath;
+      if (found && !found.entry.backingSnapshot) {
+        const accounts = await found.store.group.metadata(found.entry.backingName, RESTRICTION_KEY);
+        refuseRestriction(volumeId, RESTRICTION_KEY, accounts);
+      }
+      const options = [...classOptions, configuredOptions(session)];
+      const mountOptions = [...options.flatMap(({ mountFlags }) => mountFlags), ...access.mountFlags];
+      const request = {
+        volumeId,
+        labels,
+        credentials: { ...session.credentials, modes: options.findLast(({ modes }) => modes)?.modes },
+        fsName: found?.store.fileSystem.name ?? context.optional('fsName'),
+        path,
+        mountPoint: stagingPath,
+        readOnly: access.readOnly || found?.entry.backingSnapshot !== undefined || mountOptions.includes('ro'),
+        shared: access.multiNode,
+        mountOptions,
+      };
+      await engine.mountCephfs(request, { signal: session.call.signal });
+    },
+  };
+}

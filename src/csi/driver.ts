@@ -1,0 +1,70 @@
+import { once } from 'node:events';
+import { createServer, type Server } from 'node:http';
+import { join } from 'node:path';
+import type { Log } from '../ceph/support/log.js';
+import { EngineClient } from '../engine/client.js';
+import { inClusterKubernetes, type Kubernetes } from '../kube/index.js';
+import type { Backend } from './backend.js';
+import type { Locks } from './call.js';
+import { Catalog } from './catalog.js';
+import { cephfsBackend } from './cephfs/backend.js';
+import { ConfigFile } from './config.js';
+import { Connections } from './connections.js';
+import { controllerService } from './controller.js';
+import { identityService } from './identity.js';
+import { inventoryService } from './inventory.js';
+import { Patrol } from './node-health.js';
+import { NodeVolumes } from './node-volumes.js';
+import { nodeService } from './node.js';
+import type { DriverOptions, DriverType } from './options.js';
+import { rbdBackend } from './rbd/backend.js';
+import { CsiServer } from './server.js';
+import { StagedVolumes } from './staged-volumes.js';
+
+const BACKENDS: Record<DriverType, (options: DriverOptions) => Backend> = { rbd: rbdBackend, cephfs: cephfsBackend };
+
+/** Serves CSI until SIGTERM or SIGINT. Volumes stay mounted afterwards, since the engine serves them. */
+export async function runDriver(options: DriverOptions, log: Log): Promise<void> {
+  const { type, driverName, socketPath, nodeId, stateDirectory } = options;
+  const stopping = Promise.race([once(process, 'SIGTERM'), once(process, 'SIGINT')]);
+  const kubernetes = options.kubernetes ? requireKubernetes(options, log) : undefined;
+  const connections = new Connections(new ConfigFile(options.configFile, type), options.secretDirectory, log);
+  const catalog = new Catalog(BACKENDS[type](options), connections);
+  const server = new CsiServer(log);
+  let patrol: Patrol | undefined;
+
+  server.add('Identity', identityService(options));
+  if (options.controller) {
+    const inventory = connections.hasOwnKey ? inventoryService(catalog) : {};
+    server.add('Controller', { ...controllerService(options, catalog, kubernetes), ...inventory });
+  }
+  if (nodeId !== undefined) {
+    const records = new StagedVolumes(join(stateDirectory, 'csi', driverName));
+    const volumes = new NodeVolumes(nodeId, catalog, new EngineClient(stateDirectory), records, kubernetes);
+    const locks: Locks = new Map();
+    server.add('Node', nodeService(options, catalog.backend, volumes, kubernetes), locks);
+    patrol = new Patrol(volumes, kubernetes, locks, log);
+  }
+  await server.listen(socketPath);
+  const health = options.healthPort === undefined ? undefined : await serveHealth(options.healthPort);
+  log.info({ driverName, socketPath, controller: options.controller, nodeId }, 'serving CSI');
+
+  await stopping;
+  health?.close().closeAllConnections();
+  patrol?.stop();
+  await server.close();
+  await connections.close();
+}
+
+function requireKubernetes({ driverName, nodeId }: DriverOptions, log: Log): Kubernetes {
+  const kubernetes = inClusterKubernetes({ driverName, nodeName: nodeId, log });
+  if (kubernetes) return kubernetes;
+  throw new Error("--kubernetes and --domainlabels work only in a pod that has a service account's token");
+}
+
+/** For the kubelet's probes. Like CSI's Probe, it says only that this process answers. */
+async function serveHealth(port: number): Promise<Server> {
+  const server = createServer(({ url }, response) => response.writeHead(url === '/healthz' ? 200 : 404).end());
+  await once(server.listen(port, process.env.POD_IP || '127.0.0.1'), 'listening');
+  return server;
+}

@@ -1,0 +1,111 @@
+import { toError } from '../ceph/support/errors.js';
+import type { Log } from '../ceph/support/log.js';
+import { EngineUnavailableError, type VolumeStatus } from '../engine/client.js';
+import type { Kubernetes } from '../kube/index.js';
+import { findMount } from '../linux/index.js';
+import { Call, type Locks } from './call.js';
+import type { HealthEntry } from './messages.js';
+import { isStagedOn, type NodeVolumes } from './node-volumes.js';
+import type { StagedVolume } from './staged-volumes.js';
+
+const ENGINE_STATES: Record<VolumeStatus['health'], HealthEntry | undefined> = {
+  healthy: undefined,
+  attaching: { status: 'INACCESSIBLE', reason: 'VolumeAttaching', message: 'the volume is being attached' },
+  recovering: { status: 'DEGRADED', reason: 'VolumeRecovering', message: 'I/O waits, and will go on by itself' },
+  fenced: { status: 'INACCESSIBLE', reason: 'VolumeFenced', message: 'the volume was taken from this node' },
+  dead: { status: 'INACCESSIBLE', reason: 'VolumeDead', message: 'the engine does not serve the volume any more' },
+};
+
+/** What is wrong with a staged volume, if anything. It never waits for Ceph or for the mount. */
+export async function diagnose(
+  volume: StagedVolume,
+  volumes: NodeVolumes,
+  call: Call,
+): Promise<HealthEntry | undefined> {
+  let status: VolumeStatus | undefined;
+  try {
+    status = await volumes.engine.status(volume.volumeId, { signal: call.signal });
+  } catch (error) {
+    if (!(error instanceof EngineUnavailableError)) throw error;
+    return { status: 'INACCESSIBLE', reason: 'EngineNotRunning', message: error.message };
+  }
+  const state = ENGINE_STATES[status?.health ?? 'dead'];
+  if (state) return { ...state, message: [state.message, status?.problem].filter(Boolean).join(': ') };
+  if (!(await isStagedOn(volume, status))) {
+    return { status: 'INACCESSIBLE', reason: 'NotMounted', message: `the volume is not on ${volume.stagingPath}` };
+  }
+  const mount = volume.access.block ? undefined : await findMount(volume.stagingPath);
+  if (
+    mount?.options.includes('rw') &&
+    mount.superOptions.some((option) => /^(ro|emergency_ro|shutdown)$/.test(option))
+  ) {
+    const message = 'the file system stopped writing after an error; see the kernel log';
+    return { status: 'DEGRADED', reason: 'FileSystemReadOnly', message };
+  }
+  return status?.problem ? { status: 'DEGRADED', reason: 'SlowRequests', message: status.problem } : undefined;
+}
+
+const PATROL_MS = 3000;
+const VISIT_MS = 60_000;
+const PAUSE_AFTER_FAILURE_MS = 20_000;
+
+/** Does what no call from the kubelet prompts: Events, attaching dead volumes again, and detaches that are owed. */
+export class Patrol {
+  readonly #timer = setInterval(() => this.#round(), PATROL_MS).unref();
+  /** A volume is left alone while its call is here. */
+  readonly #visits = new Map<string, Call>();
+  readonly #reported = new WeakMap<StagedVolume, string | undefined>();
+
+  constructor(
+    private readonly volumes: NodeVolumes,
+    private readonly kubernetes: Kubernetes | undefined,
+    private readonly locks: Locks,
+    private readonly log: Log,
+  ) {}
+
+  stop(): void {
+    clearInterval(this.#timer);
+    for (const call of this.#visits.values()) call.stop();
+  }
+
+  #round(): void {
+    for (const volume of this.volumes.records.all()) {
+      const { volumeId, state } = volume;
+      const wanted = state === 'detaching' || (state === 'staged' && this.kubernetes);
+      if (wanted && !this.#visits.has(volumeId) && !this.locks.has(`volume ${volumeId}`)) void this.#visit(volume);
+    }
+  }
+
+  async #visit(volume: StagedVolume): Promise<void> {
+    const { volumeId } = volume;
+    const call = new Call('recovery', this.log, this.locks);
+    const timer = setTimeout(() => call.timeOut(), VISIT_MS);
+    this.#visits.set(volumeId, call);
+    try {
+      await this.#tend(volume, call);
+      this.#visits.delete(volumeId);
+    } catch (error) {
+      const message = `could not recover the volume: ${toError(error).message}`;
+      this.log.warn({ volumeId }, message);
+      this.volumes.warn(volumeId, 'VolumeRecoveryFailed', message);
+      setTimeout(() => this.#visits.delete(volumeId), PAUSE_AFTER_FAILURE_MS).unref();
+    } finally {
+      clearTimeout(timer);
+      call.end();
+    }
+  }
+
+  async #tend(volume: StagedVolume, call: Call): Promise<void> {
+    const { volumes, kubernetes } = this;
+    const { volumeId } = volume;
+    if (volume.state === 'detaching') return volumes.unstage(volumeId, volume.stagingPath, call);
+    const trouble = await diagnose(volume, volumes, call);
+    // The kubelet may have unstaged it meanwhile, or be doing so.
+    if (volumes.records.get(volumeId) !== volume || this.locks.has(`volume ${volumeId}`)) return;
+    // A worker's restart is over within one round, and is not worth an Event.
+    const lasting = trouble?.status === 'INACCESSIBLE' || trouble?.reason === this.#reported.get(volume);
+    this.#reported.set(volume, trouble?.reason);
+    if (trouble && lasting) volumes.warn(volumeId, trouble.reason, trouble.message);
+    if (kubernetes && trouble?.reason === 'VolumeDead') await volumes.reattach(volume, kubernetes, call);
+  }
+}

@@ -1,0 +1,250 @@
+/**
+ * Making and removing volumes and snapshots. The controller may be killed after any step:
+ *
+ *   Step of a creation                   What its retry finds by name      and does
+ *   1. name the UUID in the directory    a key with no entry               starts afresh, overwriting the key
+ *   2. write the entry, as unfinished    an unfinished entry               goes on, or discards it and starts afresh
+ *   3. make the image or subvolume       the same, and any part of that    the same
+ *   4. mark the entry finished           a finished entry                  answers
+ *
+ *   Step of a deletion                   What its retry finds by handle    and does
+ *   1. remove the image or subvolume     the entry                         repeats step 1, which finishes the removal
+ *   2. remove the directory's key        the entry                         the same
+ *   3. remove the entry                  nothing                           answers
+ *
+ * Discarding is deleting with steps 2 and 3 exchanged: what the retry looks for must be the last thing to go.
+ */
+import { hasCode, toError } from '../ceph/support/errors.js';
+import type { NewVolume, Source, Store, StoredVolume } from './backend.js';
+import type { Call } from './call.js';
+import { parseCapabilities } from './capability.js';
+import { chooseSize, inRange, parseRange } from './capacity.js';
+import { describeSnapshot, notFound, type Catalog } from './catalog.js';
+import type { Session } from './connections.js';
+import { CsiError, invalid, isFinal, requireFields } from './errors.js';
+import { decodeHandle } from './handle.js';
+import type { Entry, EntryFields, Kind } from './journal.js';
+import type { CapacityRange, ContentSource, CreateSnapshotRequest, CreateVolumeRequest } from './messages.js';
+import type { Fields, Snapshot, Volume } from './messages.js';
+import { classContext, metadataOf, OWNER_KEY, SNAPSHOT_KEYS, VOLUME_KEYS } from './metadata.js';
+import { Parameters } from './parameters.js';
+
+interface SourceName {
+  kind: Kind;
+  id: string;
+}
+
+/** What a creation is to write, once every check has passed. */
+interface Plan {
+  prefix: string | undefined;
+  fields: EntryFields;
+  create(entry: Entry): Promise<EntryFields>;
+}
+
+export class Provisioning {
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly clusterName: string | undefined,
+  ) {}
+
+  async createVolume(request: CreateVolumeRequest, call: Call): Promise<Volume> {
+    const { backend, connections } = this.catalog;
+    const { name, secrets, volumeContentSource } = request;
+    const { range, readOnly, sourceName } = this.#checkRequest(request);
+    const parameters = new Parameters(request.parameters, 'parameters');
+    const clusterId = parameters.required('clusterID');
+    const volumeClass = backend.parseClass(parameters, request.accessibilityRequirements);
+
+    call.lock(`the volume named ${name}`);
+    const session = await connections.open(clusterId, { secrets }, call);
+    const provisioner = await volumeClass.open(session);
+    const { store, prefix } = provisioner;
+    const contentSource = sourceName && `${sourceName.kind}:${sourceName.id}`;
+
+    const { entry, stored } = await findOrCreate('volume', name, store, call, {
+      inspect: (candidate) => store.inspectVolume(candidate),
+      resumes: (unfinished) => unfinished.contentSource === contentSource,
+      plan: async () => {
+        const source = sourceName && (await this.#findSource(sourceName, session, secrets));
+        const metadata = metadataOf(parameters, VOLUME_KEYS, this.clusterName);
+        const volume: NewVolume<Store> = { size: this.#sizeFor(range, source), readOnly, source, metadata };
+        const fields = { owner: metadata[OWNER_KEY], contentSource, ...(await provisioner.prepare(volume)) };
+        return { prefix, fields, create: (reserved) => provisioner.create(reserved, volume) };
+      },
+    });
+    checkCompatible(entry, stored, range, contentSource);
+    return {
+      volumeId: entry.id,
+      capacityBytes: stored.size,
+      volumeContext: { ...classContext(parameters), ...stored.context },
+      contentSource: volumeContentSource,
+      accessibleTopology: volumeClass.topology ? [volumeClass.topology] : [],
+    };
+  }
+
+  async createSnapshot(request: CreateSnapshotRequest, call: Call): Promise<Snapshot> {
+    const { name, sourceVolumeId, secrets } = request;
+    requireFields({ name, source_volume_id: sourceVolumeId });
+    const parameters = new Parameters(request.parameters, 'parameters');
+    const prefix = parameters.namePrefix('snapshotNamePrefix');
+    const handle = decodeHandle(sourceVolumeId) ?? notFound('volume', sourceVolumeId);
+    if ((parameters.optional('clusterID') ?? handle.clusterId) !== handle.clusterId) {
+      throw parameters.invalid('clusterID', `must be the source volume's, "${handle.clusterId}"`);
+    }
+
+    call.lock(`the snapshot named ${name}`);
+    call.lock(`volume ${sourceVolumeId}`, 'shared');
+    const session = await this.catalog.connections.open(handle.clusterId, { secrets }, call);
+    const store =
+      (await this.catalog.backend.openStore(session, handle.location)) ?? notFound('volume', sourceVolumeId);
+    const sameSource = (candidate: Entry): boolean => candidate.sourceName?.endsWith(handle.uuid) ?? false;
+
+    const { entry, stored } = await findOrCreate('snapshot', name, store, call, {
+      inspect: (candidate) => store.inspectSnapshot(candidate),
+      resumes: sameSource,
+      plan: async () => {
+        const source = await store.volumes.read(handle.uuid);
+        if (!source || !(await store.inspectVolume(source))) return notFound('volume', sourceVolumeId);
+        refuseEncrypted(source);
+        await store.prepareSnapshot(source);
+        const metadata = metadataOf(parameters, SNAPSHOT_KEYS, this.clusterName);
+        const fields = { sourceName: source.backingName, owner: source.owner };
+        return { prefix, fields, create: (reserved) => store.createSnapshot(reserved, source, metadata) };
+      },
+    });
+    if (!sameSource(entry)) {
+      throw new CsiError('ALREADY_EXISTS', `the snapshot named ${name} exists, and was taken of ${entry.sourceName}`);
+    }
+    return describeSnapshot(store, entry, stored);
+  }
+
+  async delete(kind: Kind, id: string, secrets: Fields, call: Call): Promise<void> {
+    requireFields({ [`${kind}_id`]: id });
+    // Success would leave the image behind unnoticed.
+    if (id.startsWith('mig_')) throw invalid(`${kind}_id`, 'is an in-tree handle (mig_), which is not supported');
+    call.lock(`${kind} ${id}`);
+    const { store, entry } = (await this.catalog.find(kind, id, { secrets }, call)) ?? {};
+    if (!store || !entry) return;
+    if (entry.requestName) call.lock(`the ${kind} named ${entry.requestName}`);
+    const outcome = await removeBacking(kind, store, entry);
+    await store[`${kind}s`].unlist(entry);
+    if (outcome !== 'kept') await store[`${kind}s`].remove(entry);
+  }
+
+  #checkRequest(request: CreateVolumeRequest): { range: CapacityRange; readOnly: boolean; sourceName?: SourceName } {
+    requireFields({ name: request.name });
+    const accesses = parseCapabilities(request.volumeCapabilities);
+    for (const access of accesses) {
+      const objection = this.catalog.backend.objection(access);
+      if (objection) throw invalid('volume_capabilities:', objection);
+    }
+    const [mutable] = Object.keys(request.mutableParameters);
+    if (mutable) throw invalid(`mutable_parameters.${mutable}`, 'is not supported, nor is any VolumeAttributesClass');
+    const sourceName = parseSource(request.volumeContentSource);
+    const readOnly = accesses.every((access) => access.readOnly);
+    if (readOnly && !sourceName) throw invalid('volume_content_source', 'is required for a volume that is read-only');
+    return { range: parseRange(request.capacityRange), readOnly, sourceName };
+  }
+
+  async #findSource({ kind, id }: SourceName, { cluster, call }: Session, secrets: Fields): Promise<Source<Store>> {
+    const { clusterId } = decodeHandle(id) ?? notFound(kind, id);
+    if (clusterId !== cluster.clusterId) {
+      throw invalid('volume_content_source', `is in cluster "${clusterId}", not in "${cluster.clusterId}"`);
+    }
+    call.lock(`${kind} ${id}`, 'shared');
+    const { store, entry } = await this.catalog.get(kind, id, { secrets }, call);
+    const stored = await (kind === 'volume' ? store.inspectVolume(entry) : store.inspectSnapshot(entry));
+    refuseEncrypted(entry);
+    return { kind, store, entry, size: (stored ?? notFound(kind, id)).size };
+  }
+
+  #sizeFor(range: CapacityRange, source: Source<Store> | undefined): number {
+    const { sizes } = this.catalog.backend;
+    const size = chooseSize(range, { ...sizes, fallback: source?.size ?? sizes.fallback });
+    if (!source || size === 0 || size >= source.size) return size;
+    throw new CsiError('OUT_OF_RANGE', `capacity_range gives ${size} bytes, and the ${source.kind} has ${source.size}`);
+  }
+}
+
+interface Creation<Stored> {
+  inspect(entry: Entry): Promise<Stored | undefined>;
+  /** Whether an unfinished entry was begun for this same request. */
+  resumes(entry: Entry): boolean;
+  plan(): Promise<Plan>;
+}
+
+async function findOrCreate<Stored>(
+  kind: Kind,
+  name: string,
+  store: Store,
+  call: Call,
+  creation: Creation<Stored>,
+): Promise<{ entry: Entry; stored: Stored }> {
+  const journal = store[`${kind}s`];
+  let entry = await journal.find(name);
+  if (entry) {
+    call.lock(`${kind} ${entry.id}`, 'shared');
+    const stored = entry.unfinished ? undefined : await creation.inspect(entry);
+    if (stored) return { entry, stored };
+    if (!(entry.unfinished && store.resumable && creation.resumes(entry))) {
+      // The watches of a controller that was killed take half a minute to expire.
+      await discard(kind, store, entry).catch((error: unknown) => {
+        throw hasCode(error, 'EBUSY')
+          ? new CsiError('ABORTED', `an earlier attempt lingers: ${toError(error).message}`)
+          : error;
+      });
+      entry = undefined;
+    }
+  }
+
+  try {
+    const plan = await creation.plan();
+    if (!entry) {
+      entry = journal.draft(name, plan.prefix, plan.fields);
+      await journal.reserve(entry);
+    }
+    entry = await journal.finish(entry, await plan.create(entry));
+  } catch (error) {
+    if (entry && isFinal(error)) {
+      const leftover = entry.backingName;
+      await discard(kind, store, entry).catch((failure: unknown) =>
+        call.log.warn({ leftover, error: toError(failure).message }, 'could not clean up; a retry will'),
+      );
+    }
+    throw error;
+  }
+  return { entry, stored: (await creation.inspect(entry)) ?? notFound(kind, entry.id) };
+}
+
+async function discard(kind: Kind, store: Store, entry: Entry): Promise<void> {
+  if ((await removeBacking(kind, store, entry)) !== 'kept') await store[`${kind}s`].remove(entry);
+  await store[`${kind}s`].unlist(entry);
+}
+
+async function removeBacking(kind: Kind, store: Store, entry: Entry): Promise<'removed' | 'kept'> {
+  if (kind === 'snapshot') return store.removeSnapshot(entry);
+  await store.removeVolume(entry);
+  return 'removed';
+}
+
+function parseSource(source: ContentSource | null): SourceName | undefined {
+  if (!source) return undefined;
+  if (source.snapshot?.snapshotId) return { kind: 'snapshot', id: source.snapshot.snapshotId };
+  if (source.volume?.volumeId) return { kind: 'volume', id: source.volume.volumeId };
+  throw invalid('volume_content_source', 'must name a snapshot or a volume');
+}
+
+function checkCompatible(entry: Entry, stored: StoredVolume, range: CapacityRange, source: string | undefined): void {
+  const exists = `the volume named ${entry.requestName} exists`;
+  if (!inRange(stored.size, range)) {
+    throw new CsiError('ALREADY_EXISTS', `${exists}, and its size of ${stored.size} bytes is outside capacity_range`);
+  }
+  // ceph-csi does not record what a volume was copied from.
+  const same = entry.contentSource ? entry.contentSource === source : stored.copied === (source !== undefined);
+  if (!same) throw new CsiError('ALREADY_EXISTS', `${exists}, and has another volume_content_source`);
+}
+
+export function refuseEncrypted({ id, encryptKms }: Entry): void {
+  if (encryptKms === undefined) return;
+  throw new CsiError('FAILED_PRECONDITION', `${id} is encrypted (KMS "${encryptKms}"), which is not supported`);
+}

@@ -1,0 +1,46 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { parseKey } from '../ceph/auth/key.js';
+import { toError, tolerate } from '../ceph/support/errors.js';
+import { CsiError, invalid } from './errors.js';
+import type { Fields } from './messages.js';
+
+export interface Login {
+  user: string;
+  key: string;
+  /** Where the key came from, for error messages. */
+  keyField: string;
+}
+
+/** ceph-csi's pairs of keys, in the order in which it tries them. */
+const PAIRS = [
+  ['userID', 'userKey'],
+  ['adminID', 'adminKey'],
+] as const;
+
+export function parseSecrets(secrets: Fields, source = 'secrets'): Login {
+  const [userField, keyField] = PAIRS.find((pair) => pair.some((field) => field in secrets)) ?? PAIRS[0];
+  const user = secrets[userField]?.trim().replace(/^client\./, '');
+  const key = secrets[keyField]?.trim();
+  if (!user) throw invalid(`${source}.${userField}`, 'is required');
+  if (!key) throw invalid(`${source}.${keyField}`, 'is required');
+  try {
+    parseKey(key);
+  } catch (error) {
+    throw invalid(`${source}.${keyField}:`, toError(error).message);
+  }
+  return { user, key, keyField: `${source}.${keyField}` };
+}
+
+/** The driver's own key for a cluster. It is read on every use, so that a rotated Secret takes effect. */
+export async function readOwnLogin(directory: string, clusterId: string): Promise<Login> {
+  for (const prefix of clusterId.includes('/') ? [''] : [`${clusterId}.`, '']) {
+    const secrets: Fields = {};
+    for (const field of PAIRS.flat()) {
+      const value = await tolerate(readFile(join(directory, prefix + field), 'utf8'), 'ENOENT');
+      if (value !== undefined) secrets[field] = value;
+    }
+    if (Object.keys(secrets).length > 0) return parseSecrets(secrets, '--secret-dir');
+  }
+  throw new CsiError('FAILED_PRECONDITION', `--secret-dir ${directory} has no files userID and userKey`);
+}
