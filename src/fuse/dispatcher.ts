@@ -157,7 +157,7 @@ export class Dispatcher {
   }
 
   #reply(request: Request, reply: Reply): void {
-    if (request.operation?.reply === 'none') return;
+    if (request.operation?.reply === 'none' || request.opcode === FUSE_INTERRUPT) return;
     const head = reply instanceof Encoder ? reply.finish() : Buffer.allocUnsafe(OUT_HEADER_BYTES);
     const pieces = Array.isArray(reply) ? [head, ...(reply as Buffer[])] : [head];
     const status = typeof reply === 'number' ? -reply : 0;

@@ -2,6 +2,7 @@
 // The kernel copes with ENOSYS for those that are absent: ACCESS, BMAP, IOCTL, POLL, COPY_FILE_RANGE, TMPFILE and STATX.
 import { constants } from 'node:os';
 import type { Encoder } from '../ceph/encoding/encoder.js';
+import { CephError } from '../ceph/support/errors.js';
 import {
   decodeAllocate,
   decodeChanges,
@@ -44,7 +45,12 @@ const FUSE_RELEASE_FLOCK_UNLOCK = 1 << 1;
 const NUL = Buffer.alloc(1);
 
 function then<T>(answer: Answer<T>, encode: (value: T) => Reply): Answer<Reply> {
-  return answer instanceof Promise ? answer.then(encode) : encode(answer);
+  if (answer instanceof Promise) return answer.then((value) => then(value, encode));
+  try {
+    return encode(answer);
+  } catch (cause) {
+    throw new CephError('EIO', "the file system's answer does not fit the protocol", { cause });
+  }
 }
 
 const nothing = (): void => {};

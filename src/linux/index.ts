@@ -30,6 +30,6 @@ export { NetlinkFamily } from './netlink.js';
 export { probeDevice, type DeviceContent, type Extent } from './probe.js';
 export { dieWithParent, setIoFlusher } from './process.js';
 export { runProgram } from './program.js';
-export { systemError } from './system-call.js';
+export { systemError, withOpen } from './system-call.js';
 export { connectUnix, listenUnix, shutdownSocket, socketPair, type UnixListener } from './unix-socket.js';
 export { isDeadMount, volumeStats, type VolumeStats } from './volume-stats.js';

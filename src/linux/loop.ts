@@ -9,7 +9,7 @@ import { encodeDeviceNumber, freshStatus } from './file-status.js';
 import { canonicalPath } from './mount-info.js';
 import { abandonable, callInThread, check, withOpen } from './system-call.js';
 
-const { O_RDONLY, O_RDWR, O_DIRECT } = constants;
+const { O_RDONLY, O_RDWR } = constants;
 
 const LOOP_CLR_FD = 0x4c01;
 const LOOP_SET_STATUS64 = 0x4c04;
@@ -31,7 +31,7 @@ const SECTOR_BYTES = 512;
 const DETACH_ATTEMPTS = 6;
 
 /**
- * Puts a free loop device over a file or device, with direct I/O, and returns its path.
+ * Puts a free loop device over a file or device, with direct I/O if the file can do that, and returns its path.
  *
  * The functions here wait for the file's server in ways that SIGKILL cannot end, so they are best called from a
  * process other than that server.
@@ -43,7 +43,7 @@ export function attachLoop(
   const subject = `a loop device over ${file}`;
   const access = readOnly ? O_RDONLY : O_RDWR;
   return abandonable(subject, signal, () =>
-    withOpen(file, access | O_DIRECT, async (backing) => {
+    withOpen(file, access, async (backing) => {
       const config = Buffer.alloc(CONFIG.bytes);
       config.writeUInt32LE(backing, CONFIG.descriptor);
       config.writeUInt32LE(SECTOR_BYTES, CONFIG.blockSize);
