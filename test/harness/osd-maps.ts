@@ -20,6 +20,7 @@ export interface PoolSpec {
   pgs?: number;
   pgps?: number;
   hashPsPool?: boolean;
+  otherFlags?: number;
 }
 
 /** Keyed by a PG's name, such as `1.1f`. */
@@ -40,6 +41,7 @@ interface CommonSpec {
 
 export interface MapSpec extends CommonSpec {
   crush: Buffer;
+  flags?: number;
   osds: { state: number; weight: number; affinity?: number }[];
 }
 
@@ -75,7 +77,17 @@ function byOsd<T>(encoder: Encoder, table: ByOsd<T> | undefined, write: Write<T>
 }
 
 function pool(encoder: Encoder, spec: PoolSpec) {
-  const { id, erasure, size = 3, rule = 0, hashType = 2, pgs = 16, pgps = pgs, hashPsPool = true } = spec;
+  const {
+    id,
+    erasure,
+    size = 3,
+    rule = 0,
+    hashType = 2,
+    pgs = 16,
+    pgps = pgs,
+    hashPsPool = true,
+    otherFlags = 0,
+  } = spec;
   encoder.i64(id).struct(28, 5, () => {
     encoder
       .u8(erasure ? 3 : 1)
@@ -84,7 +96,11 @@ function pool(encoder: Encoder, spec: PoolSpec) {
       .u8(hashType)
       .u32(pgs)
       .u32(pgps);
-    encoder.zeros(40).u64(Number(hashPsPool)).zeros(4).u8(1); // no snapshots; flags; min_size
+    encoder
+      .zeros(40)
+      .u64(Number(hashPsPool) | otherFlags)
+      .zeros(4)
+      .u8(1); // no snapshots; flags; min_size
     encoder.zeros(20).i64(-1).u8(0).i64(-1).i64(-1).u32(0); // no quotas, tiers or properties
     encoder.struct(1, 1, () => encoder.u8(0)).zeros(44 + 4 + 34); // no hit sets or cache settings
     encoder.struct(2, 1, () => encoder.u32(0)).zeros(16); // no options or applications
@@ -113,7 +129,10 @@ export function encodeFullMap(spec: MapSpec) {
         .uuid(spec.fsid ?? FSID)
         .u32(spec.epoch)
         .zeros(16);
-      poolsAndNames(encoder, spec.pools).i32(1000).u32(0).i32(spec.osds.length);
+      poolsAndNames(encoder, spec.pools)
+        .i32(1000)
+        .u32(spec.flags ?? 0)
+        .i32(spec.osds.length);
       perOsd(({ state }) => encoder.u32(state));
       perOsd(({ weight }) => encoder.u32(weight));
       noAddresses();
@@ -195,4 +214,9 @@ export async function assertPlacesAsOsdmaptool(map: OsdMap, bytes: Buffer) {
 /** The major release of the installed Ceph: 16 for Pacific, 18 for Reef. */
 export async function cephRelease() {
   return Number(/ceph version (\d+)/.exec(await run(['ceph-mon', '--version']))![1]);
+}
+
+/** osdmaptool's JSON account of a full map. */
+export async function dumpOsdMap(bytes: Buffer) {
+  return JSON.parse(await withFile(bytes, (path) => run(['osdmaptool', path, '--dump', 'json'])));
 }

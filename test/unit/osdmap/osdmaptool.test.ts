@@ -16,6 +16,7 @@ import {
 import {
   assertPlacesAsOsdmaptool,
   cephRelease,
+  dumpOsdMap,
   encodeFullMap,
   IN,
   State,
@@ -98,10 +99,37 @@ for (const [seed, shape] of SHAPES.entries()) {
   });
 }
 
+const oneOsd = {
+  epoch: 1,
+  crush: await compileCrush(flatCrushSource(1, [RULES[1]])),
+  osds: [{ state: State.running, weight: IN }],
+};
+
+test('the flags of the cluster and of pools mean what osdmaptool says', async () => {
+  const pools = range(17).map((bit) => ({ id: bit, otherFlags: 1 << bit }));
+  for (const flags of [1, 2, 4, 8]) {
+    const bytes = encodeFullMap({ ...oneOsd, flags, pools });
+    const map = OsdMap.decode(bytes);
+    const dump = await dumpOsdMap(bytes);
+    const among = (set: string, names: string[]) => names.map((name) => set.split(',').includes(name));
+    assert.deepEqual([map.pausedReads, map.pausedWrites], among(dump.flags, ['pauserd', 'pausewr']));
+    // Ceph no longer prints this flag, which its clients still obey.
+    assert.equal(map.full, flags === 2);
+    for (const { pool: id, flags_names: set } of dump.pools) {
+      const { full, fullQuota, ecOverwrites, selfManagedSnaps, eio } = map.pools.get(id)!;
+      assert.deepEqual(
+        [full, fullQuota, ecOverwrites, selfManagedSnaps],
+        among(set, ['full', 'full_quota', 'ec_overwrites', 'selfmanaged_snaps']),
+      );
+      // Pacific has no name for this flag.
+      assert.equal(eio, id === 16);
+    }
+  }
+});
+
 test('object names agree with osdmaptool under both name hashes', async () => {
-  const crush = await compileCrush(flatCrushSource(1, [RULES[1]]));
   const pools = Object.values(StringHashType).map((hashType) => ({ id: hashType, hashType, pgs: 2_000_000_011 }));
-  const bytes = encodeFullMap({ epoch: 1, crush, pools, osds: [{ state: State.running, weight: IN }] });
+  const bytes = encodeFullMap({ ...oneOsd, pools });
   await withFile(bytes, async (path) => {
     for (const pool of OsdMap.decode(bytes).pools.values()) {
       for (const name of [
