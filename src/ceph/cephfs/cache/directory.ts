@@ -1,0 +1,153 @@
+import type { MdsSession } from '../mds/session.js';
+import { Cap } from '../wire/constants.js';
+import type { ByteString } from '../wire/fields.js';
+import { Fragments, HASH_LIMIT } from './fragments.js';
+import type { Inode } from './inode.js';
+
+export interface DentryLease {
+  session: MdsSession;
+  sequence: number;
+  expiry: number;
+}
+
+/** What a name leads to. It is good while the directory's Fs capability covers it, or while its own lease runs. */
+export interface Dentry {
+  readonly parent: Directory;
+  readonly name: ByteString;
+  /** Undefined when the name is known not to exist. */
+  inode: Inode | undefined;
+  /** Whether we have held Fs ever since the MDS told us of it. */
+  covered: boolean;
+  lease: DentryLease | undefined;
+}
+
+export interface ListedEntry {
+  name: ByteString;
+  inode: Inode;
+  /** Where the listing goes on after this entry. */
+  position: number;
+}
+
+/** How many absent names one directory remembers. */
+const MOST_NEGATIVE = 4096;
+
+/** The cached names of one directory. */
+export class Directory {
+  readonly fragments = new Fragments();
+  parentNumber: bigint | undefined;
+  pin = -1;
+  snapshots = 0;
+  /** Changes whenever a name that exists may be missing here, which spoils any listing that is under way. */
+  generation = 0;
+  /** The complete listing in order, kept until a name changes. */
+  sorted: ListedEntry[] | undefined;
+  readonly #entries = new Map<ByteString, Dentry>();
+  /** Every name that hashes below this is in `#entries`. */
+  #listedUpTo = 0;
+  #negative = 0;
+
+  constructor(readonly inode: Inode) {}
+
+  get complete(): boolean {
+    return this.#listedUpTo === HASH_LIMIT && this.inode.holds(Cap.Fs);
+  }
+
+  get(name: ByteString): Dentry | undefined {
+    return this.#entries.get(name);
+  }
+
+  entries(): Iterable<Dentry> {
+    return this.#entries.values();
+  }
+
+  /** Until when, on the clock of performance.now(), the cache's answer for a name holds. Zero if it has none. */
+  expiryOf(name: ByteString): number {
+    const dentry = this.#entries.get(name);
+    if (dentry ? dentry.covered : this.#listedUpTo === HASH_LIMIT) return this.inode.expiry;
+    return dentry?.lease ? Math.min(dentry.lease.expiry, dentry.lease.session.expiry) : 0;
+  }
+
+  /** Records the MDS's word on a name, if anything will tell us when it changes. */
+  set(name: ByteString, inode: Inode | undefined, lease: DentryLease | undefined): void {
+    if (inode?.directory) inode.directory.parentNumber = this.inode.number;
+    const covered = (this.inode.issued & Cap.Fs) !== 0;
+    const old = this.#entries.get(name);
+    if (old && old.inode === inode && (covered || lease)) {
+      old.covered = covered;
+      old.lease = lease ?? old.lease;
+      return;
+    }
+    if (old) this.#remove(old);
+    if (!covered) this.generation++;
+    if (!covered && !lease) return;
+    if (!inode && this.#listedUpTo === HASH_LIMIT) return;
+    if (!inode && ++this.#negative > MOST_NEGATIVE) this.#dropWhere((dentry) => !dentry.inode);
+    const dentry = { parent: this, name, inode, covered, lease };
+    this.#entries.set(name, dentry);
+    if (inode) {
+      inode.links = inode.links.length === 0 ? [dentry] : [...inode.links, dentry];
+      this.sorted = undefined;
+    }
+  }
+
+  /** Records that a listing, begun in `generation`, has given every name whose hash is in the range. */
+  noteListed(generation: number, from: number, to: number): void {
+    if (generation === this.generation && this.inode.issued & Cap.Fs && from <= this.#listedUpTo) {
+      this.#listedUpTo = Math.max(this.#listedUpTo, to);
+    }
+  }
+
+  noteEmpty(): void {
+    this.#dropWhere(() => true);
+    this.#listedUpTo = HASH_LIMIT;
+  }
+
+  /** Forgets a name that may well exist. */
+  drop(name: ByteString): void {
+    const dentry = this.#entries.get(name);
+    if (dentry) this.#remove(dentry);
+    this.#spoil();
+  }
+
+  dropLease(name: ByteString): void {
+    const dentry = this.#entries.get(name);
+    if (!dentry) return;
+    dentry.lease = undefined;
+    if (!dentry.covered) this.#remove(dentry);
+  }
+
+  /** Keeps only what has a lease of its own. */
+  dropCovered(): void {
+    const now = performance.now();
+    this.#dropWhere((dentry) => {
+      dentry.covered = false;
+      return !dentry.lease || dentry.lease.expiry <= now;
+    });
+    this.#spoil();
+  }
+
+  dropAll(): void {
+    this.#dropWhere(() => true);
+    this.#spoil();
+  }
+
+  #spoil(): void {
+    this.generation++;
+    this.#listedUpTo = 0;
+    this.sorted = undefined;
+  }
+
+  #dropWhere(test: (dentry: Dentry) => boolean): void {
+    for (const dentry of this.#entries.values()) if (test(dentry)) this.#remove(dentry);
+  }
+
+  #remove(dentry: Dentry): void {
+    this.#entries.delete(dentry.name);
+    if (!dentry.inode) {
+      this.#negative--;
+      return;
+    }
+    dentry.inode.links = dentry.inode.links.filter((link) => link !== dentry);
+    this.sorted = undefined;
+  }
+}

@@ -1,0 +1,265 @@
+/** The MDS's side of the conversation about capabilities: grants, revocations and moves between ranks. */
+import type { Capability, Inode } from '../cache/inode.js';
+import { mergeFields, mergeSize, ownedCaps } from '../cache/merge.js';
+import type { Client } from '../client.js';
+import type { MdsSession } from '../mds/session.js';
+import { CapOp, type CapsMessage } from '../wire/caps.js';
+import { ANY_FILE_WRITE, ANY_SHARED, Cap } from '../wire/constants.js';
+import type { ByteString } from '../wire/fields.js';
+import type { CapGrant } from '../wire/reply.js';
+import type { Release } from '../wire/request.js';
+
+/** Sequence numbers wrap. */
+const isAfter = (a: number, b: number): boolean => ((a - b) | 0) > 0;
+
+/** What a request gives up, because the MDS would have to revoke it to carry the request out. */
+export interface Drop {
+  inode: Inode;
+  caps: number;
+  /** Nothing is dropped while we hold any of these. */
+  unless?: number;
+  /** An entry of `inode` whose lease goes too. */
+  name?: ByteString;
+}
+
+export class Capabilities {
+  constructor(private readonly client: Client) {}
+
+  handle(session: MdsSession, message: CapsMessage, tid: number): void {
+    const { op, grant, fields } = message;
+    const { client } = this;
+    client.raiseEpochBarrier(message.epochBarrier);
+    if (op === CapOp.flushAck || op === CapOp.flushSnapAck) return client.reporter.acknowledge(tid);
+
+    const inode = client.inodes.find(message.inode);
+    if (inode && op === CapOp.export) return this.#export(inode, session, message);
+    if (inode && op === CapOp.import) return this.#import(inode, session, message);
+    const cap = inode?.capOf(session);
+    if (inode && cap && fields) {
+      if (op === CapOp.truncate) this.#mergeNoticingTruncation(inode, () => mergeSize(inode, fields));
+      else this.#grant(inode, cap, message);
+    } else if (op === CapOp.grant || op === CapOp.revoke || op === CapOp.import) {
+      // We have let go of it, and the MDS may be waiting to hear so.
+      const { id, migrateSequence, sequence } = grant;
+      session.release({ inode: message.inode, id, migrateSequence, issueSequence: sequence }, true);
+    }
+  }
+
+  /** Takes in a capability from a reply or a migration. */
+  add(inode: Inode, session: MdsSession, grant: CapGrant): Capability {
+    let { caps, sequence, migrateSequence, fromAuthority } = grant;
+    if (grant.realm !== undefined && (!inode.realm || (fromAuthority && inode.realm.info.inode !== grant.realm))) {
+      inode.realm = this.client.realms.obtain(grant.realm);
+    }
+    let cap = inode.capOf(session);
+    if (!cap) {
+      cap = {
+        session,
+        id: grant.id,
+        issued: 0,
+        implemented: 0,
+        wanted: 0,
+        sequence,
+        issueSequence: sequence,
+        migrateSequence,
+      };
+      inode.caps = [...inode.caps, cap];
+      session.capCount++;
+    } else if (cap.id === grant.id && !isAfter(sequence, cap.sequence)) {
+      // An export told us of this capability, and this was sent before the import: it takes nothing away.
+      ({ sequence, migrateSequence } = cap);
+      caps |= cap.issued;
+      fromAuthority = true;
+    }
+    const previous = inode.authority;
+    if (fromAuthority && (!previous || isAfter(migrateSequence, previous.migrateSequence))) inode.authority = cap;
+    cap.wanted = isAfter(migrateSequence, cap.migrateSequence) ? grant.wanted : cap.wanted | grant.wanted;
+    cap.id = grant.id;
+    cap.issued = caps;
+    cap.implemented |= caps;
+    cap.sequence = cap.issueSequence = sequence;
+    cap.migrateSequence = migrateSequence;
+    this.settle(inode);
+    if (!previous && inode.authority) this.client.reporter.resend(inode);
+    if (inode.caps.some((each) => each.implemented & ~each.issued)) this.client.reporter.check(inode);
+    return cap;
+  }
+
+  setMaxSize(inode: Inode, maxSize: number): void {
+    inode.maxSize = maxSize;
+    const { file } = inode;
+    if (!file) return;
+    if (maxSize >= file.wantedMaxSize) file.wantedMaxSize = file.requestedMaxSize = 0;
+    file.wake();
+  }
+
+  #grant(inode: Inode, cap: Capability, { op, grant, fields }: CapsMessage): void {
+    if (!fields) return;
+    this.#mergeNoticingTruncation(inode, () => mergeFields(inode, fields, grant.caps, ownedCaps(inode)));
+    cap.sequence = grant.sequence;
+    cap.issued = grant.caps;
+    cap.implemented |= grant.caps;
+    this.settle(inode);
+    if (cap === inode.authority && grant.caps & ANY_FILE_WRITE) this.setMaxSize(inode, fields.maxSize);
+    // A revocation that crossed our own release of the same bits still needs its answer.
+    const answer = op === CapOp.revoke && cap.implemented === cap.issued;
+    this.client.reporter.check(inode, 'changes', answer ? cap : undefined);
+    if (inode.nlink === 0) this.client.reporter.checkSoon(inode);
+  }
+
+  #import(inode: Inode, session: MdsSession, message: CapsMessage): void {
+    const { peer, grant, fields } = message;
+    this.client.realms.applyTrace(message.snapTrace);
+    // Before the capability is added, or it would count as one that we held, and our attributes as the newer.
+    if (fields) this.#mergeNoticingTruncation(inode, () => mergeFields(inode, fields, grant.caps, ownedCaps(inode)));
+    const cap = this.add(inode, session, grant);
+    const old = peer && inode.caps.find((each) => each.session.rank === peer.rank && each.id === peer.id);
+    if (old && old !== cap) {
+      // What is still in use under the old capability must be given back to the new rank.
+      cap.implemented |= old.implemented & inode.used;
+      if (inode.authority === old) inode.authority = cap;
+      this.remove(inode, old);
+      if (peer.release) old.session.release({ inode: inode.number, ...old });
+    }
+    if (inode.authority === cap) {
+      // The exporter drops what we sent it during the move.
+      cap.wanted = grant.wanted;
+      if (inode.file) inode.file.requestedMaxSize = 0;
+      this.client.reporter.resend(inode);
+    }
+    this.#grant(inode, cap, message);
+  }
+
+  #export(inode: Inode, session: MdsSession, { grant, peer }: CapsMessage): void {
+    const cap = inode.capOf(session);
+    if (cap?.id !== grant.id) return;
+    const target = peer && this.client.mds.sessionWith(peer.rank);
+    if (peer && target) {
+      const wasAuthority = cap === inode.authority;
+      let next = inode.capOf(target);
+      if (!next) {
+        const { id, migrateSequence } = peer;
+        const sequence = (peer.sequence - 1) >>> 0;
+        next = this.add(inode, target, {
+          caps: cap.issued,
+          wanted: 0,
+          id,
+          sequence,
+          migrateSequence,
+          realm: undefined,
+          fromAuthority: false,
+        });
+        next.implemented |= cap.implemented;
+      } else if (next.id === peer.id && isAfter(peer.sequence, next.sequence)) {
+        next.sequence = next.issueSequence = (peer.sequence - 1) >>> 0;
+        next.issued |= cap.issued;
+        next.implemented |= cap.implemented;
+      }
+      if (wasAuthority) inode.authority = next;
+    }
+    this.remove(inode, cap);
+  }
+
+  remove(inode: Inode, cap: Capability): void {
+    inode.caps = inode.caps.filter((each) => each !== cap);
+    if (inode.authority === cap) inode.authority = undefined;
+    cap.session.capCount--;
+    this.settle(inode);
+  }
+
+  /** Gives up all of an inode that is leaving the cache. */
+  release(inode: Inode): void {
+    const { caps } = inode;
+    inode.caps = [];
+    inode.authority = inode.realm = undefined;
+    inode.issued = inode.maxSize = inode.xattrVersion = 0;
+    inode.file?.cache.dropClean();
+    for (const cap of caps) cap.session.capCount--;
+    const tell = (): void => {
+      for (const cap of caps) cap.session.release({ inode: inode.number, ...cap });
+    };
+    const forgotten = this.client.cacheObserver?.evicted(inode);
+    if (forgotten) void forgotten.then(tell);
+    else tell();
+  }
+
+  /** Carries out a request's drop, and returns the record that tells the MDS, if there is anything to tell. */
+  drop(session: MdsSession, { inode, caps, unless = 0, name }: Drop): Release | undefined {
+    const cap = inode.capOf(session);
+    if (!cap) return undefined;
+    const dropped = cap.issued & unless ? 0 : cap.issued & caps & ~(inode.dirty | inode.used);
+    const { wanted } = inode;
+    const lease = name === undefined ? undefined : inode.directory?.get(name)?.lease;
+    const leased = name !== undefined && lease?.session === session;
+    if (!dropped && !leased && !(wanted & ~cap.wanted)) return undefined;
+    cap.issued &= ~dropped;
+    cap.implemented &= ~dropped;
+    cap.wanted = wanted;
+    this.settle(inode);
+    const { id: capId, implemented, sequence, issueSequence, migrateSequence } = cap;
+    const release: Release = {
+      inode: inode.number,
+      capId,
+      caps: implemented,
+      wanted,
+      sequence,
+      issueSequence,
+      migrateSequence,
+    };
+    if (leased) {
+      release.lease = { name, sequence: lease.sequence };
+      inode.directory?.dropLease(name);
+    }
+    return release;
+  }
+
+  /** Brings `inode.issued` up to date, drops whatever was cached under the bits that went, and wakes waiters. */
+  settle(inode: Inode): void {
+    let issued = 0;
+    for (const cap of inode.caps) issued |= cap.issued;
+    // What the authority revokes, another rank is about to revoke too.
+    if (inode.authority) issued &= inode.authority.issued | ~inode.authority.implemented;
+    const lost = inode.issued & ~issued;
+    inode.issued = issued;
+    if (lost) this.#invalidate(inode, lost);
+    inode.file?.wake();
+  }
+
+  #invalidate(inode: Inode, lost: number): void {
+    const observer = this.client.cacheObserver;
+    if (lost & (Cap.Fw | Cap.Fb | Cap.Fc)) inode.file?.cache.startWriteBack();
+    if (lost & ANY_SHARED) this.#holdDuring(inode, lost & ANY_SHARED, observer?.attributesLost(inode));
+    if (inode.directory) {
+      if (!(lost & Cap.Fs)) return;
+      inode.directory.dropCovered();
+      this.#holdDuring(inode, Cap.Fs, observer?.entriesLost(inode));
+    } else if (lost & Cap.Fc) {
+      inode.file?.cache.dropClean();
+      this.#holdDuring(inode, Cap.Fc, observer?.dataLost(inode));
+    }
+  }
+
+  #holdDuring(inode: Inode, caps: number, invalidation: Promise<void> | undefined): void {
+    if (!invalidation) return;
+    inode.invalidating |= caps;
+    inode.invalidations++;
+    void invalidation.then(() => {
+      if (--inode.invalidations > 0) return;
+      inode.invalidating = 0;
+      this.client.reporter.check(inode);
+    });
+  }
+
+  #mergeNoticingTruncation(inode: Inode, merge: () => void): void {
+    const { truncateSequence } = inode;
+    merge();
+    if (inode.truncateSequence !== truncateSequence) this.noteTruncation(inode);
+  }
+
+  /** Fc outlives a truncation. Unwritten data does not meet one, because it keeps Fw from being given back. */
+  noteTruncation(inode: Inode): void {
+    if (!inode.file) return;
+    inode.file.cache.dropClean();
+    void this.client.cacheObserver?.dataLost(inode);
+  }
+}

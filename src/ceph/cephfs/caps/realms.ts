@@ -1,0 +1,125 @@
+/** Snapshot realms: subtrees that share a set of snapshots. Every write tells the OSD that set. */
+import type { SnapContext } from '../../rados/index.js';
+import type { Inode } from '../cache/inode.js';
+import type { Client } from '../client.js';
+import type { RealmInfo, SnapMessage } from '../wire/snap.js';
+
+export const NO_SNAPSHOTS: SnapContext = { sequence: 0n, snapshots: [] };
+
+export class SnapRealm {
+  info: RealmInfo;
+  parent: SnapRealm | undefined;
+  /** The realm's top directory, which may have a quota. Null when we may not look at it. */
+  root: Inode | null | undefined;
+  #set: SnapContext | undefined;
+
+  constructor(inode: bigint) {
+    this.info = {
+      inode,
+      created: 0n,
+      parent: 0n,
+      parentSince: 0n,
+      sequence: 0n,
+      snapshots: [],
+      priorParentSnapshots: [],
+    };
+  }
+
+  get snapContext(): SnapContext {
+    if (this.#set) return this.#set;
+    const { sequence, snapshots, priorParentSnapshots, parentSince } = this.info;
+    const above = this.parent?.snapContext ?? NO_SNAPSHOTS;
+    const all = new Set([...snapshots, ...priorParentSnapshots, ...above.snapshots.filter((id) => id >= parentSince)]);
+    return (this.#set = {
+      sequence: sequence > above.sequence ? sequence : above.sequence,
+      snapshots: Array.from(all).sort((a, b) => (a < b ? 1 : -1)),
+    });
+  }
+
+  invalidate(): void {
+    this.#set = undefined;
+  }
+
+  /** Ignores a parent that would close a loop, as two ranks' messages can while a directory moves. */
+  moveUnder(parent: SnapRealm | undefined): void {
+    for (let above = parent; above; above = above.parent) if (above === this) return;
+    this.parent = parent;
+  }
+}
+
+export class Realms {
+  readonly #realms = new Map<bigint, SnapRealm>();
+
+  constructor(private readonly client: Client) {}
+
+  obtain(inode: bigint): SnapRealm {
+    let realm = this.#realms.get(inode);
+    if (!realm) this.#realms.set(inode, (realm = new SnapRealm(inode)));
+    return realm;
+  }
+
+  applyTrace(trace: readonly RealmInfo[]): void {
+    const isNews = (info: RealmInfo): boolean => {
+      const known = this.#realms.get(info.inode);
+      return !known || info.sequence > known.info.sequence || info.parent !== (known.parent?.info.inode ?? 0n);
+    };
+    if (trace.some(isNews)) this.#change(() => this.#update(trace));
+  }
+
+  handle({ split, trace }: SnapMessage): void {
+    const [top] = trace;
+    if (!split || !top) return this.applyTrace(trace);
+    this.#change(() => {
+      const realm = this.obtain(top.inode);
+      for (const number of split.inodes) {
+        const inode = this.client.inodes.find(number);
+        // Another rank may already have moved it to a realm that was split off later.
+        if (inode?.realm && inode.realm.info.created <= top.created) inode.realm = realm;
+      }
+      this.#update(trace);
+      for (const child of split.realms) this.#realms.get(child)?.moveUnder(realm);
+    });
+  }
+
+  #update(trace: readonly RealmInfo[]): void {
+    for (const info of trace) {
+      const realm = this.obtain(info.inode);
+      if (info.sequence > realm.info.sequence) realm.info = info;
+      realm.moveUnder(info.parent === 0n ? undefined : this.obtain(info.parent));
+    }
+  }
+
+  /** Whatever was changed before a new snapshot belongs in it, and so is saved under the old set. */
+  #change(change: () => void): void {
+    const before = new Map<Inode, SnapContext>();
+    for (const inode of this.client.inodes.all()) {
+      const changing = inode.dirty || inode.flushes || inode.file?.writing || inode.file?.cache.hasUnwritten;
+      if (changing && inode.realm) before.set(inode, inode.realm.snapContext);
+    }
+    change();
+    for (const realm of this.#realms.values()) realm.invalidate();
+    for (const [inode, old] of before) {
+      const newest = inode.realm?.snapContext.snapshots[0] ?? 0n;
+      if (newest > old.sequence) this.client.reporter.beginSnapshot(inode, old);
+    }
+  }
+
+  /** Forgets the realms in which we hold nothing. */
+  sweep(): void {
+    const inUse = new Set<SnapRealm>();
+    for (const inode of this.client.inodes.all()) {
+      if (inode === inode.realm?.root && inode.pins === 1) continue;
+      for (let realm = inode.realm; realm && !inUse.has(realm); realm = realm.parent) inUse.add(realm);
+    }
+    for (const [number, realm] of this.#realms) {
+      if (inUse.has(realm)) continue;
+      if (realm.root) {
+        // Its root still refers to it, so it goes in a later sweep, once the root has been evicted.
+        realm.root.pins--;
+        realm.root = undefined;
+      } else if (!this.client.inodes.find(number)?.realm) {
+        this.#realms.delete(number);
+      }
+    }
+  }
+}

@@ -1,0 +1,266 @@
+/** Our side of the conversation about capabilities: what we changed, what we want, and what we give back. */
+import type { SnapContext } from '../../rados/index.js';
+import { deferred, type Deferred } from '../../support/wait.js';
+import type { Capability, Inode } from '../cache/inode.js';
+import type { Client } from '../client.js';
+import type { MdsSession } from '../mds/session.js';
+import { CapOp, CAPS_VERSION, encodeCapUpdate, type CapUpdate, type FlushedFields } from '../wire/caps.js';
+import { ANY_FILE_WRITE, Cap, MessageType } from '../wire/constants.js';
+
+/** Changed attributes on their way to the MDS's journal. */
+export interface Flush {
+  tid: number;
+  inode: Inode;
+  caps: number;
+  /** Set when the attributes are a snapshot's. Otherwise the inode's present ones are sent. */
+  snapshot?: { follows: bigint; issued: number; fields: FlushedFields };
+  saved?: Deferred<void>;
+}
+
+/** A snapshot that was taken while the file had writes under way. New changes wait until those are in RADOS. */
+export interface PendingSnapshot {
+  /** The set under which those writes were made. */
+  before: SnapContext;
+  issued: number;
+}
+
+/**
+ * - `changes`: answer revocations, and ask for what is lacking.
+ * - `flush`: also send dirty attributes. `sync` asks the MDS to journal them at once.
+ * - `idle`: also give back the right to write, if nothing needs it.
+ */
+type Occasion = 'changes' | 'flush' | 'sync' | 'idle';
+
+/** How long changes may stay in memory, and unneeded capabilities with us. */
+const DELAY_MS = 5000;
+const WRITER_CAPS = ANY_FILE_WRITE | Cap.Ax | Cap.Xx;
+
+export class Reporter {
+  /** By deadline. */
+  readonly #delayed = new Map<Inode, number>();
+  readonly #soon = new Set<Inode>();
+  readonly #flushes = new Map<number, Flush>();
+  #nextTid = 1;
+  #oldestTid = 1;
+
+  constructor(private readonly client: Client) {}
+
+  /** Change the attributes first: this may send them. */
+  markDirty(inode: Inode, caps: number): void {
+    inode.dirty |= caps;
+    inode.changeCount++;
+    this.client.assessRisk(inode);
+    this.checkLater(inode);
+  }
+
+  checkLater(inode: Inode): void {
+    if (!this.#delayed.has(inode)) this.#delayed.set(inode, performance.now() + DELAY_MS);
+  }
+
+  checkSoon(inode: Inode): void {
+    this.#soon.add(inode);
+  }
+
+  tick(): void {
+    const now = performance.now();
+    const due = Array.from(this.#soon);
+    this.#soon.clear();
+    for (const [inode, deadline] of this.#delayed) {
+      if (deadline > now) break;
+      this.#delayed.delete(inode);
+      due.push(inode);
+    }
+    for (const inode of due) this.#relax(inode);
+  }
+
+  #relax(inode: Inode): void {
+    inode.file?.cache.startWriteBack();
+    this.check(inode, 'idle');
+    if (inode.unsaved && !inode.authority) this.client.reopen(inode).catch((error) => this.abandon(inode, error));
+    if (inode.dirty || inode.file?.cache.hasUnwritten) this.checkLater(inode);
+    // The MDS frees a deleted file's space only once no client has a capability for it.
+    else if (inode.nlink === 0 && !this.client.inodes.evict(inode) && inode.flushes) this.checkSoon(inode);
+  }
+
+  /** Sends each rank whatever it needs to hear about an inode. `answer` gets a message in any case. */
+  check(inode: Inode, occasion: Occasion = 'changes', answer?: Capability): void {
+    if (inode.pendingSnapshot) this.#finishSnapshot(inode, inode.pendingSnapshot);
+    const { used, wanted, authority, file } = inode;
+    for (const cap of inode.caps) {
+      if (!cap.session.connected) continue;
+      const isAuthority = cap === authority;
+      const usedHere = isAuthority || !authority ? used : used & ~authority.issued;
+      const revoking = cap.implemented & ~cap.issued;
+      const idle = occasion === 'idle' && !inode.directory;
+      const unneeded = idle && !inode.pendingSnapshot ? cap.issued & WRITER_CAPS & ~(wanted | used) : 0;
+      const due =
+        cap === answer ||
+        (revoking && !(revoking & usedHere)) ||
+        wanted & ~(cap.wanted | cap.issued) ||
+        unneeded ||
+        (idle && cap.wanted & ~wanted) ||
+        (isAuthority && occasion !== 'changes' && inode.dirty) ||
+        (isAuthority && file && file.wantedMaxSize > Math.max(inode.maxSize, file.requestedMaxSize));
+      if (!due) continue;
+      cap.issued &= ~unneeded;
+      cap.implemented &= cap.issued | usedHere;
+      const flush = isAuthority && inode.dirty ? this.#beginFlush(inode, inode.dirty) : undefined;
+      if (flush) inode.dirty = 0;
+      this.send(inode, cap, flush, { urgent: occasion === 'sync' });
+      if (unneeded || revoking) this.client.caps.settle(inode);
+    }
+  }
+
+  #beginFlush(inode: Inode, caps: number): Flush {
+    const flush = { tid: this.#nextTid++, inode, caps };
+    this.#flushes.set(flush.tid, flush);
+    (inode.flushes ??= []).push(flush);
+    return flush;
+  }
+
+  send(inode: Inode, cap: Capability, flush?: Flush, extras: Pick<Partial<CapUpdate>, 'urgent' | 'locks'> = {}): void {
+    const { file, wanted } = inode;
+    const snapshot = flush?.snapshot;
+    const laterSnapshot = flush && inode.flushes?.some((other) => other.snapshot && other.tid > flush.tid);
+    const asksForRoom = file && !snapshot && cap === inode.authority;
+    if (asksForRoom) file.requestedMaxSize = file.wantedMaxSize = wanted & Cap.Fw ? file.wantedMaxSize : 0;
+    if (!snapshot) cap.wanted = wanted;
+    if (flush && !snapshot) inode.reportedSize = inode.size;
+    const front = encodeCapUpdate({
+      op: snapshot ? CapOp.flushSnap : CapOp.update,
+      inode: inode.number,
+      realm: inode.realm?.info.inode ?? 0n,
+      cap,
+      caps: snapshot?.issued ?? cap.implemented,
+      wanted,
+      dirty: flush?.caps ?? 0,
+      follows: snapshot?.follows ?? (flush && inode.realm ? inode.realm.snapContext.sequence : 0n),
+      fields: snapshot?.fields ?? inode,
+      wantedMaxSize: asksForRoom ? file.wantedMaxSize : 0,
+      epochBarrier: this.client.epochBarrier,
+      oldestFlushTid: this.#oldestTid,
+      caller: inode.writer,
+      urgent: extras.urgent ?? false,
+      snapshotPending: inode.pendingSnapshot !== undefined || laterSnapshot === true,
+      locks: extras.locks,
+    });
+    cap.session.send(MessageType.caps, front, { version: CAPS_VERSION, tid: flush?.tid ?? 0 });
+  }
+
+  /** Sends an inode's unacknowledged changes again, to a rank that may not have them. */
+  resend(inode: Inode): void {
+    const { authority, flushes } = inode;
+    if (!authority?.session.connected || !flushes) return;
+    for (const flush of flushes) this.send(inode, authority, flush, { urgent: flush.saved !== undefined });
+  }
+
+  acknowledge(tid: number): void {
+    const acknowledged = this.#flushes.get(tid);
+    if (!acknowledged) return;
+    // A later flush of the live inode carries all that an earlier one did.
+    const covers = (flush: Flush): boolean =>
+      flush === acknowledged ||
+      (flush.tid < tid && !flush.snapshot && !acknowledged.snapshot && !(flush.caps & ~acknowledged.caps));
+    for (const flush of this.#end(acknowledged.inode, covers)) flush.saved?.resolve();
+  }
+
+  /** Gives up an inode's unsaved attributes. */
+  abandon(inode: Inode, error: Error): void {
+    if (inode.atRisk) this.client.noteFailure(inode, error);
+    inode.dirty = 0;
+    inode.pendingSnapshot = undefined;
+    inode.file?.wake();
+    for (const flush of this.#end(inode, () => true)) flush.saved?.reject(error);
+  }
+
+  #end(inode: Inode, test: (flush: Flush) => boolean): Flush[] {
+    const ended = inode.flushes?.filter(test) ?? [];
+    const left = inode.flushes?.filter((flush) => !test(flush));
+    inode.flushes = left?.length ? left : undefined;
+    for (const flush of ended) this.#flushes.delete(flush.tid);
+    while (this.#oldestTid < this.#nextTid && !this.#flushes.has(this.#oldestTid)) this.#oldestTid++;
+    this.client.assessRisk(inode);
+    return ended;
+  }
+
+  /** Resolves once the MDS has journaled the attributes as they are now. */
+  async save(inode: Inode): Promise<void> {
+    while (inode.pendingSnapshot && inode.file) await inode.file.changed();
+    await this.saveAttributes(inode);
+  }
+
+  /** As `save`, for a caller that is itself one of the writers that a pending snapshot waits for. */
+  async saveAttributes(inode: Inode): Promise<void> {
+    if (inode.dirty && !inode.authority) await this.client.reopen(inode);
+    if (inode.dirty && inode.authority?.session.connected) {
+      this.check(inode, 'sync');
+    } else if (inode.dirty) {
+      // It is sent when the rank is back.
+      this.#beginFlush(inode, inode.dirty);
+      inode.dirty = 0;
+    } else if (inode.flushes) {
+      inode.authority?.session.flushJournal();
+    }
+    await this.#acknowledged(inode);
+  }
+
+  async #acknowledged(inode: Inode): Promise<void> {
+    await Promise.all(inode.flushes?.map((flush) => (flush.saved ??= deferred()).promise) ?? []);
+  }
+
+  /** As `save`, for every inode, with one journal write for each rank. */
+  async saveAll(): Promise<void> {
+    const unsaved = Array.from(this.client.inodes.all()).filter((inode) => inode.unsaved || inode.pendingSnapshot);
+    for (const inode of unsaved) this.check(inode, 'flush');
+    const ranks = new Set<MdsSession>();
+    const saved = unsaved.map((inode) => {
+      if (inode.dirty || inode.pendingSnapshot) return this.save(inode);
+      if (inode.authority) ranks.add(inode.authority.session);
+      return this.#acknowledged(inode);
+    });
+    for (const session of ranks) session.flushJournal();
+    await Promise.allSettled(saved);
+  }
+
+  /** Starts to save, for a snapshot that was just taken, what was changed under the set `before`. */
+  beginSnapshot(inode: Inode, before: SnapContext): void {
+    // Nothing has changed since one that is still pending, so that one's attributes serve both.
+    if (inode.pendingSnapshot) return;
+    inode.pendingSnapshot = { before, issued: inode.issued };
+    if (inode.file?.cache.hasUnwritten) inode.dirty |= Cap.Fw;
+    inode.file?.cache.startWriteBack();
+    this.#finishSnapshot(inode, inode.pendingSnapshot);
+    this.checkLater(inode);
+  }
+
+  #finishSnapshot(inode: Inode, { before, issued }: PendingSnapshot): void {
+    if (inode.file?.writing || inode.file?.cache.hasUnwritten) return;
+    inode.pendingSnapshot = undefined;
+    const flush = this.#beginFlush(inode, inode.unsaved || Cap.Fw);
+    flush.snapshot = { follows: before.sequence, issued, fields: copyFields(inode) };
+    if (inode.authority?.session.connected) this.send(inode, inode.authority, flush);
+    inode.file?.wake();
+  }
+}
+
+function copyFields(inode: Inode): FlushedFields {
+  const { uid, gid, mode, nlink, size, truncateSize, truncateSequence, mtime, atime, ctime, btime } = inode;
+  const { timeWarpSequence, changeCount, inlineVersion, inlineData } = inode;
+  return {
+    uid,
+    gid,
+    mode,
+    nlink,
+    size,
+    truncateSize,
+    truncateSequence,
+    mtime,
+    atime,
+    ctime,
+    btime,
+    timeWarpSequence,
+    changeCount,
+    inlineVersion,
+    inlineData,
+  };
+}

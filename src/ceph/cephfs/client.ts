@@ -1,0 +1,201 @@
+/** The parts of one mount, and the RADOS client beneath them, which is replaced when the MDS evicts it. */
+import { randomUUID } from 'node:crypto';
+import { constants } from 'node:fs';
+import type { Encoder } from '../encoding/encoder.js';
+import type { RadosClient } from '../rados/index.js';
+import { Backoff } from '../support/backoff.js';
+import { CephError, toError } from '../support/errors.js';
+import type { Log } from '../support/log.js';
+import { sleep, type CallOptions } from '../support/wait.js';
+import { InodeTable } from './cache/inode-table.js';
+import type { Inode } from './cache/inode.js';
+import { pathOf } from './cache/trace.js';
+import { Capabilities } from './caps/capabilities.js';
+import { Realms } from './caps/realms.js';
+import { Reporter } from './caps/reporter.js';
+import type { MemoryBudget } from './data/memory-budget.js';
+import { MdsCluster } from './mds/cluster.js';
+import { findFileSystem, watchMdsMap } from './mds/map-watch.js';
+import { Requests } from './mds/requests.js';
+import type { MdsSession } from './mds/session.js';
+import type { CacheObserver, StateObserver } from './observers.js';
+import { Cap } from './wire/constants.js';
+import type { Caller } from './wire/request.js';
+import type { ReclaimReply } from './wire/session.js';
+
+/** A RADOS client that nothing else uses for CephFS: an MDS keeps one session for each. */
+export interface RadosLease {
+  readonly client: RadosClient;
+  release(): void | Promise<void>;
+}
+
+export interface ClientOptions {
+  connect(options: CallOptions): Promise<RadosLease>;
+  fsName: string | undefined;
+  path: string;
+  budget: MemoryBudget;
+  inodeLimit: number;
+  metadata: Record<string, string>;
+  /** In whose name the client asks when no caller does. */
+  caller: Caller;
+  log: Log;
+  stateObserver: StateObserver | undefined;
+}
+
+type State = { name: 'connecting'; problem?: string } | { name: 'connected'; stop: () => void } | { name: 'closed' };
+
+const TICK_MS = 1000;
+
+export class Client {
+  readonly mds: MdsCluster = new MdsCluster(this);
+  readonly requests: Requests = new Requests(this);
+  readonly caps: Capabilities = new Capabilities(this);
+  readonly reporter: Reporter = new Reporter(this);
+  readonly realms: Realms = new Realms(this);
+  readonly inodes: InodeTable;
+  readonly log: Log;
+  cacheObserver: CacheObserver | undefined;
+  onReclaimReply: ((session: MdsSession, reply: ReclaimReply) => void) | undefined;
+  /** Names our sessions, so that a successor can end them. */
+  uuid = '';
+  /** No client may touch the OSDs with a map older than this, in which some other client is not yet fenced. */
+  epochBarrier = 0;
+  /** The latest client, even after it has been evicted. */
+  rados!: RadosClient;
+  #state: State = { name: 'connecting' };
+  #fileSystemId: number | undefined;
+  readonly #closed = new AbortController();
+  readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
+
+  constructor(readonly options: ClientOptions) {
+    this.log = options.log;
+    this.inodes = new InodeTable(this, options.inodeLimit);
+  }
+
+  get closed(): boolean {
+    return this.#state.name === 'closed';
+  }
+
+  /** Why the client is without a cluster, if it is. */
+  get outage(): string | undefined {
+    return this.#state.name === 'connecting' ? (this.#state.problem ?? 'connecting') : undefined;
+  }
+
+  assertOpen(): void {
+    if (this.closed) throw new CephError('ENOTCONN', 'the file system is not mounted');
+  }
+
+  async connect({ signal }: CallOptions): Promise<void> {
+    const lease = await this.options.connect({ signal });
+    const release = (): void =>
+      void Promise.resolve(lease.release()).catch((err) => this.log.warn({ err }, 'cannot close a client'));
+    const rados = lease.client;
+    try {
+      // By id after the first time: another file system of the same name has other files under our inode numbers.
+      this.#fileSystemId ??= await findFileSystem(rados, this.options.fsName, { signal });
+      this.assertOpen();
+    } catch (error) {
+      release();
+      throw error;
+    }
+    this.rados = rados;
+    this.uuid = randomUUID();
+    this.options.stateObserver?.sessionNamed(this.uuid);
+    rados.setEpochBarrier(this.epochBarrier);
+    const stops = [
+      watchMdsMap(rados, this.#fileSystemId, (map) => this.mds.applyMap(map)),
+      rados.onBlocklisted((error) => this.evicted(error)),
+      release,
+    ];
+    this.#state = { name: 'connected', stop: () => stops.forEach((stop) => stop()) };
+  }
+
+  /** Drops everything that the old identity held, and comes back as a new client. */
+  evicted(reason: Error): void {
+    if (this.#state.name !== 'connected') return;
+    this.log.warn({}, `reconnecting as a new client: ${reason.message}`);
+    const { stop } = this.#state;
+    this.#state = { name: 'connecting', problem: reason.message };
+    this.mds.loseAll(reason);
+    stop();
+    void this.#reconnect();
+  }
+
+  async #reconnect(): Promise<void> {
+    const { signal } = this.#closed;
+    for (const backoff = new Backoff(100, 10_000); this.#state.name === 'connecting';) {
+      try {
+        await sleep(backoff.next(), 'the next attempt to connect', signal);
+        await this.connect({ signal });
+      } catch (error) {
+        if (this.#state.name === 'connecting') this.#state.problem = toError(error).message;
+      }
+    }
+  }
+
+  /** Stops at once. Sessions that are still open stay with the MDS until they time out or are reclaimed. */
+  close(): void {
+    const state = this.#state;
+    if (state.name === 'closed') return;
+    this.#state = { name: 'closed' };
+    this.cacheObserver = this.options.stateObserver = undefined;
+    clearInterval(this.#timer);
+    this.#closed.abort();
+    const reason = new CephError('ENOTCONN', 'the file system is not mounted');
+    for (const session of this.mds.sessions.values()) session.state = 'closing';
+    this.requests.failAll(reason);
+    this.mds.loseAll(reason);
+    for (const inode of this.inodes.all()) inode.file?.cache.dropAll();
+    this.wakeAll();
+    if (state.name === 'connected') state.stop();
+  }
+
+  #tick(): void {
+    this.reporter.tick();
+    this.mds.tick();
+  }
+
+  wakeAll(): void {
+    for (const inode of this.inodes.all()) inode.file?.wake();
+  }
+
+  raiseEpochBarrier(epoch: number): void {
+    if (epoch <= this.epochBarrier) return;
+    this.epochBarrier = epoch;
+    this.rados.setEpochBarrier(epoch);
+  }
+
+  /** Opens a file at the MDS, which is how it learns what we want of an inode for which we have no capability. */
+  async reopen(inode: Inode, caller = inode.writer ?? inode.file?.opener ?? this.options.caller): Promise<void> {
+    const writes = inode.wanted & Cap.Fw || inode.unsaved;
+    const flags = !writes ? constants.O_RDONLY : inode.file?.readers ? constants.O_RDWR : constants.O_WRONLY;
+    const args = (encoder: Encoder): unknown => encoder.u32(flags).zeros(16).i32(-1);
+    await this.requests.run({ op: 'open', caller, subject: inode, path: pathOf(inode), args });
+    if (writes) inode.writer = caller;
+  }
+
+  /** A lost size or mtime does not count: the MDS recovers those from the objects of a writer that vanished. */
+  assessRisk(inode: Inode): void {
+    const unsaved = (inode.unsaved & (Cap.Ax | Cap.Fx)) !== 0 || inode.file?.cache.hasUnwritten === true;
+    const atRisk = unsaved || inode.unreportedFailure !== undefined;
+    if (atRisk === inode.atRisk) return;
+    inode.atRisk = atRisk;
+    this.options.stateObserver?.riskChanged(inode);
+  }
+
+  /** Acknowledged changes are lost. Files open for writing fail from now on; with none, the next fsync does. */
+  noteFailure(inode: Inode, error: Error): void {
+    const writers = Array.from(inode.file?.handles ?? []).filter((handle) => handle.writable);
+    const isNews = writers.length === 0 ? !inode.unreportedFailure : writers.some((handle) => !handle.failure);
+    if (isNews && !this.closed) this.log.error({ inode: inode.toString() }, error.message);
+    for (const handle of writers) handle.fail(error);
+    if (writers.length === 0) inode.unreportedFailure ??= error;
+    this.assessRisk(inode);
+  }
+
+  loseLocks(inode: Inode, error: Error): void {
+    if (!this.closed) this.log.error({ inode: inode.toString() }, error.message);
+    for (const { handle } of inode.file?.locks.clear() ?? []) handle.fail(error);
+    this.options.stateObserver?.locksChanged(inode);
+  }
+}

@@ -1,0 +1,100 @@
+import { CephError } from '../../support/errors.js';
+import { sleep } from '../../support/wait.js';
+import type { Inode } from '../cache/inode.js';
+import type { Client } from '../client.js';
+import { Cap } from '../wire/constants.js';
+import type { Caller } from '../wire/request.js';
+import { InodeLock } from './inode-lock.js';
+import { LockTable } from './lock-table.js';
+import { FileObjects } from './objects.js';
+import type { OpenFile } from './open-file.js';
+import { PageCache } from './page-cache.js';
+
+/** What an inode needs once it has been opened. */
+export class FileState {
+  readonly objects: FileObjects;
+  readonly cache: PageCache;
+  /** Taken before any capability: its holder may wait for the MDS, which may wait for our capabilities. */
+  readonly lock = new InodeLock();
+  readonly locks = new LockTable<OpenFile>();
+  readonly handles = new Set<OpenFile>();
+  /** Open files, by mode. */
+  readers = 0;
+  writers = 0;
+  opener: Caller | undefined;
+  /** Operations under way that rely on Fr, and on Fw. */
+  reading = 0;
+  writing = 0;
+  wantedMaxSize = 0;
+  requestedMaxSize = 0;
+  leavingInline: Promise<void> | undefined;
+  #waiters: (() => void)[] | undefined;
+  #reopening: Promise<void> | undefined;
+
+  constructor(
+    private readonly client: Client,
+    private readonly inode: Inode,
+  ) {
+    this.objects = new FileObjects(client, inode);
+    this.cache = new PageCache(client.options.budget, this.objects);
+  }
+
+  get inUse(): boolean {
+    return this.handles.size + this.reading + this.writing > 0 || this.cache.hasUnwritten || !this.lock.idle;
+  }
+
+  wake(): void {
+    const waiters = this.#waiters;
+    this.#waiters = undefined;
+    if (waiters) for (const waiter of waiters) waiter();
+  }
+
+  /** Resolves at the next change of the inode's capabilities. */
+  changed(): Promise<void> {
+    return new Promise((resolve) => (this.#waiters ??= []).push(resolve));
+  }
+
+  /** Takes a reference on Fr, or on Fw for a write that ends at `end`. Undefined if there was no need to wait. */
+  acquire(need: number, end: number, handle: OpenFile): Promise<void> | undefined {
+    handle.assertUsable();
+    return this.#take(need, end) ? undefined : this.#wait(need, end, handle);
+  }
+
+  release(need: number): void {
+    const { inode } = this;
+    if ((need === Cap.Fw ? --this.writing : --this.reading) > 0) return;
+    if (inode.pendingSnapshot || inode.caps.some((cap) => cap.implemented !== cap.issued))
+      this.client.reporter.check(inode);
+  }
+
+  #take(need: number, end: number): boolean {
+    const { inode } = this;
+    if (inode.isLive && !inode.holds(need)) return false;
+    if (need !== Cap.Fw) this.reading++;
+    else if (end > inode.maxSize || inode.pendingSnapshot || !inode.authority) return false;
+    else this.writing++;
+    return true;
+  }
+
+  async #wait(need: number, end: number, handle: OpenFile): Promise<void> {
+    const { client, inode } = this;
+    for (let reopened = false; !this.#take(need, end); handle.assertUsable()) {
+      const asked = need === Cap.Fw ? (inode.authority ? [inode.authority] : []) : inode.caps;
+      if (need === Cap.Fw && inode.authority?.session.readOnly) throw new CephError('EROFS', 'the MDS is read-only');
+      if (!asked.some((cap) => (cap.wanted | cap.issued) & need)) {
+        // An inode that is frozen for a migration comes back without a capability.
+        if (reopened) await sleep(20, 'the inode to thaw');
+        await (this.#reopening ??= client.reopen(inode).finally(() => (this.#reopening = undefined)));
+        reopened = true;
+        continue;
+      }
+      if (need === Cap.Fw && end > inode.maxSize) this.wantedMaxSize = Math.max(this.wantedMaxSize, end);
+      // Taken as the grant is handled, or a revocation right behind it could starve us.
+      const taken = new Promise<boolean>((resolve) =>
+        (this.#waiters ??= []).push(() => resolve(this.#take(need, end))),
+      );
+      client.reporter.check(inode);
+      if (await taken) return;
+    }
+  }
+}

@@ -1,0 +1,170 @@
+/** A file's data as RADOS objects. */
+import { Operation, type OperateOptions, type Pool, type Truncation } from '../../rados/index.js';
+import { CephError, hasCode, tolerate } from '../../support/errors.js';
+import type { Inode } from '../cache/inode.js';
+import type { Client } from '../client.js';
+import { Cap } from '../wire/constants.js';
+import type { Backing, Run } from './page-cache.js';
+import { objectLength, objectName, pieceAt } from './striping.js';
+
+const LARGEST_READ = 2 * 2 ** 20;
+/** Well below the OSDs' default limit on a request, which a layout's objects may exceed. */
+const LARGEST_WRITE = 16 * 2 ** 20;
+const MOST_STEPS = 256;
+const CONCURRENT_PUNCHES = 32;
+const NEVER_TRUNCATED = 2n ** 64n - 1n;
+
+let zeros: Buffer | undefined;
+
+/** The writes to one object that go in one request. Touching ones are joined. */
+interface Batch {
+  bytes: number;
+  writes: { offset: number; end: number; data: Buffer[] }[];
+}
+
+export class FileObjects implements Backing {
+  #pool: Pool | undefined;
+
+  constructor(
+    private readonly client: Client,
+    private readonly inode: Inode,
+  ) {}
+
+  /** Undefined if the pool is at hand. Call it with capabilities held: they keep the layout from changing. */
+  prepare(): Promise<void> | undefined {
+    const { pool, namespace, stripeUnit } = this.inode.layout;
+    const { rados } = this.client;
+    if (this.#pool?.id === pool && this.#pool.namespace === namespace && this.#pool.client === rados) return undefined;
+    if (stripeUnit === 0) throw new CephError('EIO', `${this.inode.toString()} has no layout`);
+    return rados.pool(pool, { namespace }).then((opened) => void (this.#pool = opened));
+  }
+
+  get isFull(): boolean {
+    return this.client.rados.osdMap.full || this.#pool?.info.full === true;
+  }
+
+  /** Lets an OSD apply a truncation that the MDS has yet to bring to this object. */
+  truncation(object: number): Truncation {
+    const { layout, truncateSequence, truncateSize } = this.inode;
+    return {
+      sequence: truncateSequence,
+      size: truncateSize === Infinity ? NEVER_TRUNCATED : objectLength(layout, object, truncateSize),
+    };
+  }
+
+  async operate(object: number, operation: Operation, fullTry = false): Promise<void> {
+    const { inode } = this;
+    let options: OperateOptions = { snapId: inode.isLive ? undefined : inode.snapshot };
+    if (operation.writes) {
+      // What was written before a snapshot belongs in it, even if it goes out afterwards.
+      const snapContext = inode.pendingSnapshot?.before ?? inode.realm?.snapContext;
+      if (!snapContext) throw new CephError('ENOTCONN', `the capabilities for ${inode.toString()} are gone`);
+      options = { snapContext, fullTry };
+    }
+    await this.#pool!.operate(objectName(inode.number, object), operation, options);
+  }
+
+  readBoundary(start: number, end: number): number {
+    return start + Math.min(pieceAt(this.inode.layout, start, end).length, LARGEST_READ);
+  }
+
+  /** An object that is missing or short is a hole. */
+  async read(start: number, end: number): Promise<Buffer> {
+    const { object, objectOffset, length } = pieceAt(this.inode.layout, start, end);
+    const operation = new Operation();
+    const output = operation.read(objectOffset, length, this.truncation(object));
+    try {
+      await this.operate(object, operation);
+      if (output.value.length > 0)
+        return output.value.length === length ? output.value : Buffer.concat([output.value], length);
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+    }
+    return (zeros ??= Buffer.alloc(LARGEST_READ)).subarray(0, length);
+  }
+
+  readRange(start: number, end: number): Promise<Buffer[]> {
+    const reads: Promise<Buffer>[] = [];
+    for (let at = start, to; at < end; at = to) reads.push(this.read(at, (to = this.readBoundary(at, end))));
+    return Promise.all(reads);
+  }
+
+  async write(runs: readonly Run[]): Promise<void> {
+    const batches = new Map<number, Batch>();
+    const requests: Promise<void>[] = [];
+    const send = (object: number, { writes }: Batch): void => {
+      const operation = new Operation();
+      const truncation = this.truncation(object);
+      for (const { offset, data } of writes) operation.write(offset, data, truncation);
+      requests.push(this.operate(object, operation));
+      batches.delete(object);
+    };
+    for (const { offset, data } of runs) {
+      for (let done = 0; done < data.length;) {
+        const end = offset + Math.min(data.length, done + LARGEST_WRITE);
+        const { object, objectOffset, length } = pieceAt(this.inode.layout, offset + done, end);
+        const bytes = length === data.length ? data : data.subarray(done, done + length);
+        done += length;
+        let batch = batches.get(object);
+        if (!batch) batches.set(object, (batch = { bytes: 0, writes: [] }));
+        const last = batch.writes.at(-1);
+        if (last?.end === objectOffset) {
+          last.data.push(bytes);
+          last.end += length;
+        } else {
+          batch.writes.push({ offset: objectOffset, end: objectOffset + length, data: [bytes] });
+        }
+        batch.bytes += length;
+        if (batch.bytes >= LARGEST_WRITE || batch.writes.length >= MOST_STEPS) send(object, batch);
+      }
+    }
+    for (const [object, batch] of batches) send(object, batch);
+    await allEnded(requests);
+  }
+
+  async punch(start: number, end: number): Promise<void> {
+    const { layout } = this.inode;
+    const setSize = layout.objectSize * layout.stripeCount;
+    const lastObject = Math.ceil(end / setSize) * layout.stripeCount;
+    let next = Math.floor(start / setSize) * layout.stripeCount;
+    const work = async (): Promise<void> => {
+      for (let object; (object = next++) < lastObject;) {
+        const from = objectLength(layout, object, start);
+        const length = objectLength(layout, object, end) - from;
+        if (length === 0) continue;
+        // The first object also holds the file's backtrace. Zeroing takes no truncation: the OSD turns a zeroing of
+        // the tail into a truncate, and aborts if that one's sizes differ.
+        const whole = length === layout.objectSize && object > 0;
+        await tolerate(
+          this.operate(object, whole ? new Operation().remove() : new Operation().zero(from, length), true),
+          'ENOENT',
+        );
+      }
+    };
+    await allEnded(Array.from({ length: CONCURRENT_PUNCHES }, work));
+  }
+
+  mayKeep(): boolean {
+    return (this.inode.issued & Cap.Fc) !== 0;
+  }
+
+  wroteBack(error: Error | undefined): void {
+    const { client, inode } = this;
+    if (error) {
+      const code = hasCode(error, 'ENOSPC', 'EDQUOT') ? 'ENOSPC' : 'EIO';
+      client.noteFailure(
+        inode,
+        new CephError(code, `data of ${inode.toString()} was lost: ${error.message}`, { cause: error }),
+      );
+      void client.cacheObserver?.dataLost(inode);
+    }
+    client.assessRisk(inode);
+    client.reporter.check(inode);
+  }
+}
+
+/** Fails with the first failure, but only once nothing is in flight: the caller then gives up its capability. */
+async function allEnded(requests: Promise<void>[]): Promise<void> {
+  if (requests.length === 1) return requests[0];
+  for (const outcome of await Promise.allSettled(requests)) if (outcome.status === 'rejected') throw outcome.reason;
+}

@@ -1,0 +1,15 @@
+export type { Timestamp } from '../encoding/decoder.js';
+export { CephError, hasCode } from '../support/errors.js';
+export type { Inode } from './cache/inode.js';
+export type { RadosLease } from './client.js';
+export { MemoryBudget } from './data/memory-budget.js';
+export type { IoOptions, OpenFile, WriteOptions } from './data/open-file.js';
+export type { Allocation } from './data/write.js';
+export { CephFs, type MountOptions, type Name, type Options } from './file-system.js';
+export type { Stat } from './ops/attributes.js';
+export type { Conflict } from './ops/locks.js';
+export type { Space } from './ops/quota.js';
+export type { AttributeChanges } from './ops/set-attributes.js';
+export type { XattrMode } from './ops/xattrs.js';
+export { LOCK_TO_END, type FileLock } from './wire/fields.js';
+export type { Caller } from './wire/request.js';

@@ -1,0 +1,210 @@
+/** The ranks of one file system: which daemon serves each, and our session with it. */
+import { hostname } from 'node:os';
+import type { IncomingMessage } from '../../messenger/message.js';
+import { BLOCKLISTED, CephError } from '../../support/errors.js';
+import { Condition, type CallOptions } from '../../support/wait.js';
+import type { Client } from '../client.js';
+import { MessageType } from '../wire/constants.js';
+import { RankState, type MdsMap, type RankInfo } from '../wire/mds-map.js';
+import { decodeSession, encodeSession, encodeSessionOpen, SESSION_OPEN_VERSION, SessionOp } from '../wire/session.js';
+import { dispatch } from './dispatch.js';
+import { loseSession, presentSession, resumeSession, staleSession } from './recovery.js';
+import { MdsSession } from './session.js';
+
+const NO_MAP: MdsMap = {
+  epoch: 0,
+  sessionTimeoutMs: 60_000,
+  maxFileSize: 2 ** 40,
+  dataPools: [],
+  ranksIn: [],
+  ranks: new Map(),
+};
+
+export class MdsCluster {
+  map = NO_MAP;
+  readonly sessions = new Map<number, MdsSession>();
+  /** Notified when the map or a session's state changes. */
+  readonly changed = new Condition();
+  /** Why each rank last refused us. It stands until a request has been told. */
+  readonly #refusals = new Map<number, CephError>();
+  #closing = false;
+
+  constructor(private readonly client: Client) {}
+
+  /** Opens a session if there is none and the rank can take one. */
+  sessionWith(rank: number): MdsSession | undefined {
+    const existing = this.sessions.get(rank);
+    const daemon = this.map.ranks.get(rank);
+    if (existing || this.#closing || !daemon || daemon.state < RankState.clientReplay) return existing;
+    const session = new MdsSession(rank, daemon, () => this.client.epochBarrier);
+    this.sessions.set(rank, session);
+    this.#refusals.delete(rank);
+    this.#connect(session);
+    const { uuid, options } = this.client;
+    const metadata = { hostname: hostname(), pid: `${process.pid}`, ...options.metadata, root: options.path, uuid };
+    session.send(MessageType.session, encodeSessionOpen(metadata), { version: SESSION_OPEN_VERSION });
+    return session;
+  }
+
+  /** Resolves once a rank takes requests, or with undefined if the rank no longer exists. */
+  async ready(rank: number, { signal }: CallOptions = {}): Promise<MdsSession | undefined> {
+    this.sessionWith(rank);
+    const settled = (): boolean => {
+      this.client.assertOpen();
+      const refusal = this.#refusals.get(rank);
+      if (refusal) throw refusal;
+      return !this.map.ranksIn.includes(rank) || this.sessionWith(rank)?.takesRequests === true;
+    };
+    await this.changed.until(settled, () => this.describe(rank), signal);
+    return this.sessions.get(rank);
+  }
+
+  describe(rank: number): string {
+    const session = this.sessions.get(rank);
+    if (session && (!session.connected || session.daemon.state >= RankState.active)) return session.toString();
+    if (this.map === NO_MAP) return 'the MDS map';
+    const daemon = this.map.ranks.get(rank);
+    return daemon ? `mds.${daemon.name} to become active for rank ${rank}` : `a daemon to serve MDS rank ${rank}`;
+  }
+
+  #connect(session: MdsSession): void {
+    session.connection = this.client.rados.messenger.connect({
+      peer: { type: 'mds', name: `mds.${session.daemon.name}` },
+      addresses: session.daemon.addresses,
+      lossless: true,
+      onMessage: (message) => dispatch(this.client, session, message),
+      onReset: () => this.lose(session, new CephError('EIO', `MDS rank ${session.rank} has dropped our session`)),
+    });
+  }
+
+  applyMap(map: MdsMap): void {
+    this.map = map;
+    for (const session of Array.from(this.sessions.values())) this.#follow(session, map.ranks.get(session.rank));
+    this.#openExportTargets();
+    this.#notify();
+  }
+
+  #follow(session: MdsSession, daemon: RankInfo | undefined): void {
+    const before = session.daemon;
+    if (session.connected && daemon?.globalId !== before.globalId) {
+      if (session.state === 'closing') return this.lose(session, new CephError('ENOTCONN', 'the session is closed'));
+      session.disconnect('interrupted');
+    }
+    if (!daemon) {
+      if (!this.map.ranksIn.includes(session.rank))
+        this.lose(session, new CephError('EIO', `MDS rank ${session.rank} was stopped`));
+      return;
+    }
+    session.daemon = daemon;
+    if (session.connected) {
+      if (before.state < RankState.active && daemon.state >= RankState.active) resumeSession(this.client, session);
+    } else if (daemon.state === RankState.reconnect) {
+      session.state = 'opening';
+      this.#connect(session);
+      presentSession(this.client, session);
+    } else if (daemon.state > RankState.reconnect) {
+      this.lose(session, new CephError('EIO', `MDS rank ${session.rank} failed over without us`));
+    }
+  }
+
+  /** A rank can hand our capabilities only to one that we are connected to. */
+  #openExportTargets(): void {
+    for (const session of Array.from(this.sessions.values())) {
+      for (const rank of session.daemon.exportTargets) this.sessionWith(rank);
+    }
+  }
+
+  #notify(): void {
+    this.changed.notify();
+    this.client.requests.dispatchQueued();
+  }
+
+  handleSessionMessage(session: MdsSession, { front, version }: IncomingMessage): void {
+    const { op, sequence, maxCaps, metadata, features } = decodeSession(front, version);
+    const { client } = this;
+    switch (op) {
+      case SessionOp.open:
+        session.features = features || session.features;
+        if (session.state !== 'opening') return;
+        session.state = 'open';
+        this.#extend(session, session.askedAt);
+        this.#openExportTargets();
+        return this.#notify();
+      case SessionOp.renewed:
+        return this.#extend(session, sequence);
+      case SessionOp.stale:
+        session.expiry = 0;
+        staleSession(client, session);
+        return session.renew();
+      case SessionOp.recall:
+        client.inodes.recall(session, maxCaps);
+        return session.sendReleases();
+      case SessionOp.flush:
+        session.sendReleases();
+        return session.send(MessageType.session, encodeSession(SessionOp.flushAck, sequence));
+      case SessionOp.forceReadOnly:
+        session.readOnly = true;
+        return client.wakeAll();
+      case SessionOp.close:
+        return this.lose(session, new CephError('EIO', `MDS rank ${session.rank} has closed our session`));
+      case SessionOp.reject:
+        return this.#rejected(session, metadata.get('error_string') ?? 'no reason given');
+    }
+  }
+
+  #extend(session: MdsSession, from: number): void {
+    const lapsed = session.expiry <= performance.now();
+    session.expiry = Math.min(from, session.askedAt) + this.map.sessionTimeoutMs;
+    if (lapsed && session.capCount > 0) this.client.wakeAll();
+  }
+
+  #rejected(session: MdsSession, reason: string): void {
+    const message = `mds.${session.daemon.name} refused a session: ${reason}`;
+    if (/bl[ao]cklisted/.test(reason)) return this.client.evicted(new CephError(BLOCKLISTED, message));
+    const refusal = new CephError('EACCES', message);
+    this.#refusals.set(session.rank, refusal);
+    this.client.requests.failQueued(session.rank, refusal);
+    this.lose(session, refusal);
+  }
+
+  lose(session: MdsSession, reason: Error): void {
+    if (this.sessions.get(session.rank) !== session) return;
+    this.sessions.delete(session.rank);
+    const expected = session.state === 'closing' || session.capCount === 0;
+    if (!expected) this.client.log.warn({ rank: session.rank }, reason.message);
+    session.disconnect('closed');
+    loseSession(this.client, session, reason);
+    this.#notify();
+  }
+
+  /** For a client whose identity has ended. Requests wait for the next one's map. */
+  loseAll(reason: Error): void {
+    this.map = { ...this.map, ranksIn: [], ranks: new Map() };
+    for (const session of Array.from(this.sessions.values())) this.lose(session, reason);
+    this.changed.notify();
+  }
+
+  tick(): void {
+    const now = performance.now();
+    for (const session of this.sessions.values()) {
+      session.sendReleases();
+      const due = now - session.askedAt >= this.map.sessionTimeoutMs / 4;
+      if (due && session.state === 'open' && session.daemon.state >= RankState.rejoin) session.renew();
+      // An MDS ignores the request while it is importing capabilities of ours.
+      else if (session.state === 'closing') session.requestClose();
+    }
+  }
+
+  async close({ signal }: CallOptions): Promise<void> {
+    this.#closing = true;
+    const closed = (): boolean => {
+      for (const session of this.sessions.values()) if (session.state === 'open') session.requestClose();
+      return this.sessions.size === 0;
+    };
+    await this.changed.until(
+      closed,
+      () => `${Array.from(this.sessions.values()).join(' and ')} to close our session`,
+      signal,
+    );
+  }
+}

@@ -1,0 +1,129 @@
+/** What becomes of the cache when a session moves to another daemon, goes stale or is lost. */
+import { EMPTY, Encoder } from '../../encoding/encoder.js';
+import { CephError } from '../../support/errors.js';
+import type { Capability, Inode } from '../cache/inode.js';
+import type { SnapRealm } from '../caps/realms.js';
+import type { Client } from '../client.js';
+import { Cap, MessageType } from '../wire/constants.js';
+import { encodeLocks } from '../wire/fields.js';
+import { encodeReconnect, RECONNECT_OLDEST_READER, RECONNECT_VERSION, type CapClaim } from '../wire/session.js';
+import type { MdsSession } from './session.js';
+
+const CLAIMS_PER_MESSAGE = 16_384;
+
+function capsOf(client: Client, session: MdsSession): [Inode, Capability][] {
+  return Array.from(client.inodes.all()).flatMap((inode) => {
+    const cap = inode.capOf(session);
+    return cap ? [[inode, cap] satisfies [Inode, Capability]] : [];
+  });
+}
+
+/** Leases do not outlive any of these events, and they are too many to sort by session. */
+function dropAllNames(client: Client): void {
+  for (const inode of client.inodes.all()) {
+    if (!inode.directory || !inode.isLive) continue;
+    inode.directory.dropAll();
+    void client.cacheObserver?.entriesLost(inode);
+  }
+}
+
+/** Tells a daemon that takes a rank over all that its predecessor knew of us and had not journaled. */
+export function presentSession(client: Client, session: MdsSession): void {
+  Object.assign(session, { pushes: 0, readOnly: false, askedAt: performance.now() });
+  dropAllNames(client);
+  client.requests.replay(session);
+
+  const claims: CapClaim[] = [];
+  const realms = new Set<SnapRealm>();
+  for (const [inode, cap] of capsOf(client, session)) {
+    // The new daemon knows of no revocation under way, and starts its own if it needs to.
+    Object.assign(cap, {
+      sequence: 0,
+      issueSequence: 0,
+      migrateSequence: 0,
+      issued: cap.implemented,
+      wanted: inode.wanted,
+    });
+    client.caps.settle(inode);
+    const isAuthority = cap === inode.authority;
+    // It must have these before it gives another client the capabilities under which they were made.
+    if (isAuthority && inode.unsaved & ~cap.issued) client.reporter.resend(inode);
+    const locks = isAuthority ? inode.file?.locks.all : undefined;
+    claims.push({
+      inode: inode.number,
+      id: cap.id,
+      wanted: cap.wanted,
+      issued: cap.issued,
+      realm: inode.realm?.info.inode ?? 0n,
+      follows:
+        inode.flushes?.find((flush) => flush.snapshot)?.snapshot?.follows ??
+        inode.pendingSnapshot?.before.sequence ??
+        0n,
+      locks: locks?.length ? encodeLocks(new Encoder(), locks, client.rados.globalId).finish() : EMPTY,
+    });
+    if (inode.realm) realms.add(inode.realm);
+  }
+
+  const realmClaims = Array.from(realms, ({ info, parent }) => ({ ...info, parent: parent?.info.inode ?? 0n }));
+  do {
+    const part = claims.splice(0, CLAIMS_PER_MESSAGE);
+    const more = claims.length > 0;
+    const data = [encodeReconnect(part, more ? [] : realmClaims, more)];
+    session.send(MessageType.reconnect, EMPTY, {
+      version: RECONNECT_VERSION,
+      compatVersion: RECONNECT_OLDEST_READER,
+      data,
+    });
+  } while (claims.length > 0);
+}
+
+/** The rank is active again. */
+export function resumeSession(client: Client, session: MdsSession): void {
+  session.renew();
+  for (const [inode, cap] of capsOf(client, session)) {
+    if (cap === inode.authority) client.reporter.resend(inode);
+    if (inode.file) inode.file.requestedMaxSize = 0;
+    client.reporter.check(inode, 'flush');
+    inode.file?.wake();
+  }
+}
+
+/**
+ * We were silent for too long, and the MDS may have given our capabilities to others. Not those for writing, though:
+ * it evicts a client to take these. So what is unwritten is still good, and goes out as after any revocation.
+ */
+export function staleSession(client: Client, session: MdsSession): void {
+  client.log.warn({ rank: session.rank }, 'the MDS session went stale, so all that was cached is dropped');
+  dropAllNames(client);
+  for (const [inode, cap] of capsOf(client, session)) {
+    cap.issued = Cap.pin;
+    cap.implemented &= Cap.pin | inode.used | inode.dirty;
+    cap.wanted = 0;
+    client.caps.settle(inode);
+    if (inode.dirty || inode.wanted) client.reporter.check(inode, 'flush');
+  }
+}
+
+/** Others may have been using our files for a while, so nothing unsaved may be written now. */
+export function loseSession(client: Client, session: MdsSession, reason: Error): void {
+  client.requests.sessionLost(session, reason);
+  dropAllNames(client);
+  for (const [inode, cap] of capsOf(client, session)) {
+    if (inode.authority && inode.authority !== cap) {
+      client.caps.remove(inode, cap);
+      continue;
+    }
+    const loss = (what: string): Error =>
+      new CephError('EIO', `${what} of ${inode.toString()} were lost: ${reason.message}`);
+    if (inode.atRisk || inode.unsaved) client.reporter.abandon(inode, loss('unsaved changes'));
+    inode.file?.cache.dropAll();
+    if (inode.file?.locks.all.length) client.loseLocks(inode, loss('the locks'));
+    client.caps.release(inode);
+    client.assessRisk(inode);
+    inode.version = 0;
+    inode.writer = undefined;
+    inode.forgetOrdering();
+    if (inode.file) inode.file.requestedMaxSize = 0;
+    inode.file?.wake();
+  }
+}

@@ -1,0 +1,85 @@
+import type { Timestamp } from '../../encoding/decoder.js';
+import { CephError } from '../../support/errors.js';
+import { Directory } from '../cache/directory.js';
+import type { Inode } from '../cache/inode.js';
+import { later } from '../cache/time.js';
+import { pathOf } from '../cache/trace.js';
+import type { Client } from '../client.js';
+import { ANY_SHARED, Cap, SNAPSHOT_DIRECTORY } from '../wire/constants.js';
+import type { Caller } from '../wire/request.js';
+
+export interface Stat {
+  inode: bigint;
+  /** Type and permission bits. */
+  mode: number;
+  links: number;
+  uid: number;
+  gid: number;
+  rdev: number;
+  /** For a directory, the number of its entries. */
+  size: number;
+  atime: Timestamp;
+  mtime: Timestamp;
+  ctime: Timestamp;
+  btime: Timestamp;
+}
+
+/** The attributes as cached. */
+export function statOf(inode: Inode): Stat {
+  const { number, mode, nlink, uid, gid, rdev, atime, mtime, ctime, btime, directory } = inode;
+  const links = directory && nlink > 0 ? 2 + inode.subdirectories : nlink;
+  const size = directory ? inode.files + inode.subdirectories : inode.size;
+  return { inode: number, mode, links, uid, gid, rdev, size, atime, mtime, ctime: later(ctime, mtime), btime };
+}
+
+export const isFresh = (inode: Inode, caps: number): boolean => inode.holds(caps) && !inode.outdated;
+
+/** Brings the attributes that `caps` cover up to date. Undefined if they are. */
+export function refresh(client: Client, inode: Inode, caps: number, caller: Caller): Promise<void> | undefined {
+  return isFresh(inode, caps) ? undefined : fetchAttributes(client, inode, caps, caller);
+}
+
+/** Only the authority knows a snapshot's attributes, and asking for recursive statistics gets a request there. */
+export const maskFor = (inode: Inode, caps: number): number => (inode.isLive ? caps : caps | ANY_SHARED | Cap.Fa);
+
+export async function fetchAttributes(client: Client, inode: Inode, caps: number, caller: Caller): Promise<void> {
+  if (inode.isSnapshotDirectory) {
+    const live = client.inodes.obtain(inode.number);
+    await refresh(client, live, ANY_SHARED, caller);
+    snapshotDirectoryOf(client, live);
+    return;
+  }
+  const mask = maskFor(inode, caps);
+  if (!inode.isLive && !inode.snapshotPath) return findInSnapshot(client, inode, caller);
+  const { target } = await client.requests.run({
+    op: 'getattr',
+    caller,
+    subject: inode,
+    path: pathOf(inode),
+    args: (encoder) => encoder.u32(mask),
+  });
+  if (target && (target.number !== inode.number || target.snapshot !== inode.snapshot)) {
+    throw new CephError('ESTALE', `the snapshot of ${inode.toString()} is gone`);
+  }
+}
+
+/** For an inode that we were given by number, and so have no path for. */
+async function findInSnapshot(client: Client, inode: Inode, caller: Caller): Promise<void> {
+  const path = { base: inode.number, path: '' };
+  await client.requests.run({
+    op: 'lookupInode',
+    caller,
+    subject: inode,
+    path,
+    args: (encoder) => encoder.u32(0).u64(inode.snapshot),
+  });
+}
+
+/** `.snap` exists only in clients. It looks like the directory that it is in. */
+export function snapshotDirectoryOf(client: Client, live: Inode): Inode {
+  const inode = client.inodes.obtain(live.number, SNAPSHOT_DIRECTORY);
+  const { mode, uid, gid, atime, mtime, ctime, btime } = live;
+  Object.assign(inode, { version: 1, mode, uid, gid, atime, mtime, ctime, btime });
+  (inode.directory ??= new Directory(inode)).parentNumber = live.number;
+  return inode;
+}

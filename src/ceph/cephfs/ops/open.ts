@@ -1,0 +1,40 @@
+import { constants } from 'node:fs';
+import { CephError } from '../../support/errors.js';
+import type { Inode } from '../cache/inode.js';
+import type { Client } from '../client.js';
+import { OpenFile } from '../data/open-file.js';
+import { Cap } from '../wire/constants.js';
+import type { Caller } from '../wire/request.js';
+import { fetchAttributes } from './attributes.js';
+import * as names from './names.js';
+import { setAttributes } from './set-attributes.js';
+
+const { O_WRONLY, O_RDWR, O_TRUNC } = constants;
+
+export async function open(client: Client, inode: Inode, flags: number, caller: Caller): Promise<OpenFile> {
+  client.assertOpen();
+  if (inode.version === 0) await fetchAttributes(client, inode, 0, caller);
+  if (!inode.isRegular)
+    throw new CephError(inode.directory ? 'EISDIR' : 'EINVAL', `${inode.toString()} is not a regular file`);
+  if (inode.encrypted) throw new CephError('ENOTSUP', `${inode.toString()} is encrypted with fscrypt`);
+  if (flags & (O_WRONLY | O_RDWR | O_TRUNC)) names.assertLive(inode);
+  const file = new OpenFile(client, inode, flags, caller);
+  try {
+    // Any capability keeps a file from being purged, and a reader asks for more when it reads.
+    const known = file.writable ? inode.holds(Cap.Fw) && inode.writer?.uid === caller.uid : inode.caps.length > 0;
+    if (inode.isLive && !known) await client.reopen(inode, caller);
+    else if (file.writable) client.reporter.check(inode);
+    if (flags & O_TRUNC) await setAttributes(client, inode, { size: 0 }, caller);
+    return file;
+  } catch (error) {
+    file.abandon();
+    throw error;
+  }
+}
+
+export async function create(client: Client, place: names.Place, mode: number, flags: number): Promise<OpenFile> {
+  const { inode, created } = await names.create(client, place, mode, flags);
+  if (!created) return open(client, inode, flags, place.caller);
+  inode.writer = place.caller;
+  return new OpenFile(client, inode, flags, place.caller);
+}

@@ -1,0 +1,116 @@
+/** Taking the place of an earlier client of the same mount, which may be dead and still hold capabilities. */
+import { Encoder } from '../../encoding/encoder.js';
+import { CephError, hasCode, toError } from '../../support/errors.js';
+import type { CallOptions } from '../../support/wait.js';
+import type { Inode } from '../cache/inode.js';
+import type { Client } from '../client.js';
+import type { OpenFile } from '../data/open-file.js';
+import { Cap, MessageType } from '../wire/constants.js';
+import { encodeLocks, type FileLock } from '../wire/fields.js';
+import { encodeReclaim, type ReclaimReply } from '../wire/session.js';
+import { fetchAttributes } from './attributes.js';
+import { setLock, testLock } from './locks.js';
+
+export interface Inheritance {
+  /** The UUIDs of the sessions that may still exist, oldest first. */
+  sessions: readonly string[];
+  /** What was open, each with the locks that had been taken through it. */
+  files: readonly { file: OpenFile; locks: readonly FileLock[] }[];
+  /** The inodes that had acknowledged changes in memory only. */
+  lost: readonly Inode[];
+}
+
+/**
+ * The order is what keeps open files and locks safe. While the old session stands, we get a capability for each open
+ * file, which keeps a deleted one from being purged, and have the MDS record the old locks as ours too. Only then is
+ * the old session ended, so no other client finds a lock free in between.
+ */
+export async function takeOver(
+  client: Client,
+  { sessions, files, lost }: Inheritance,
+  options: CallOptions,
+): Promise<void> {
+  for (const { file, locks } of files) for (const lock of locks) file.state.locks.apply({ ...lock, handle: file });
+  const inodes = Array.from(new Set(files.map(({ file }) => file.inode)));
+  await Promise.all(inodes.map((inode) => claim(client, inode)));
+
+  let survived = false;
+  for (const uuid of sessions) survived = (await reclaim(client, uuid, options)) || survived;
+
+  await Promise.all(inodes.map((inode) => confirmLocks(client, inode, survived)));
+  for (const inode of lost) {
+    client.noteFailure(
+      inode,
+      new CephError('EIO', `unsaved changes of ${inode.toString()} were lost with the process that served it`),
+    );
+  }
+}
+
+async function claim(client: Client, inode: Inode): Promise<void> {
+  const { handles, locks, opener } = inode.file!;
+  try {
+    // This asks for no attribute, so it does not wait for the old client to give anything back.
+    await fetchAttributes(client, inode, Cap.Fa, opener!);
+    if (locks.all.length === 0 || !inode.authority) return;
+    client.reporter.send(inode, inode.authority, undefined, {
+      locks: encodeLocks(new Encoder(), locks.all, client.rados.globalId).finish(),
+    });
+    // That message has no answer, but the MDS handles a session's messages in order.
+    await fetchAttributes(client, inode, Cap.Fa, opener!);
+  } catch (error) {
+    if (!hasCode(error, 'ESTALE', 'ENOENT', 'EACCES')) throw error;
+    locks.clear();
+    for (const handle of handles) handle.fail(toError(error));
+  }
+}
+
+/** Has each rank evict and blocklist a session, and says whether any still had it. */
+async function reclaim(client: Client, uuid: string, options: CallOptions): Promise<boolean> {
+  let found = false;
+  for (const rank of client.mds.map.ranksIn) {
+    const reply = await askToReclaim(client, rank, uuid, options);
+    if (!reply) continue;
+    if (reply.result < 0) throw CephError.fromResult(reply.result, `reclaim the earlier session at MDS rank ${rank}`);
+    client.raiseEpochBarrier(reply.epoch);
+    found ||= reply.found;
+  }
+  return found;
+}
+
+async function askToReclaim(
+  client: Client,
+  rank: number,
+  uuid: string,
+  options: CallOptions,
+): Promise<ReclaimReply | undefined> {
+  for (let session; (session = await client.mds.ready(rank, options));) {
+    const asked = session;
+    const { connection } = asked;
+    let reply: ReclaimReply | undefined;
+    client.onReclaimReply = (from, answer) => {
+      if (from === asked) reply = answer;
+      client.mds.changed.notify();
+    };
+    asked.send(MessageType.reclaim, encodeReclaim(uuid));
+    const over = (): boolean => reply !== undefined || !asked.connected || asked.connection !== connection;
+    await client.mds.changed.until(over, () => `${asked.toString()} to end the earlier session`, options.signal);
+    if (reply) return reply;
+  }
+  return undefined;
+}
+
+/** If the old session had gone before we came, others may have held its locks since. */
+async function confirmLocks(client: Client, inode: Inode, survived: boolean): Promise<void> {
+  const locks = inode.file!.locks.all;
+  let intact = survived;
+  for (const lock of locks) {
+    // An MDS ignores the record from a key that may not write.
+    intact &&= (await testLock(lock.handle, { ...lock, type: 'exclusive', owner: lock.owner ^ 1n })) !== undefined;
+  }
+  if (intact || locks.length === 0) return;
+  client.loseLocks(
+    inode,
+    new CephError('EIO', `the locks of ${inode.toString()} were lost with the process that served it`),
+  );
+  for (const lock of locks) await setLock(lock.handle, { ...lock, type: 'unlock' }, false, undefined);
+}

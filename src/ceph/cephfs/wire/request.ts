@@ -1,0 +1,83 @@
+/** MClientRequest, with the version 1 head that every MDS reads. */
+import type { Timestamp } from '../../encoding/decoder.js';
+import { Encoder } from '../../encoding/encoder.js';
+import { Op, type OpName } from './constants.js';
+import { encodeBytes, type ByteString } from './fields.js';
+
+export const REQUEST_VERSION = 4;
+
+export interface Caller {
+  uid: number;
+  gid: number;
+}
+
+/** filepath: a path below an inode. An empty component stands for `.snap`. */
+export interface MdsPath {
+  base: bigint;
+  path: ByteString;
+}
+
+/** ceph_mds_request_release: capabilities, and perhaps a lease, given up so that the MDS need not revoke them. */
+export interface Release {
+  inode: bigint;
+  capId: number;
+  caps: number;
+  wanted: number;
+  sequence: number;
+  issueSequence: number;
+  migrateSequence: number;
+  lease?: { name: ByteString; sequence: number };
+}
+
+/** What stays the same however often a request is sent. */
+export interface RequestBody {
+  op: OpName;
+  caller: Caller;
+  path: MdsPath;
+  /** A second path, or a string such as an xattr's name. */
+  path2?: MdsPath | ByteString;
+  /** Writes the operation's member of ceph_mds_request_args. */
+  args?: (encoder: Encoder) => unknown;
+}
+
+export interface Attempt {
+  oldestTid: number;
+  mapEpoch: number;
+  retries: number;
+  forwards: number;
+  stamp: Timestamp;
+  wantsDentry: boolean;
+  /** For a request that the MDS answered but may not have journaled: the inode number that it gave out. */
+  replayedInode: bigint | undefined;
+  releases: readonly Release[];
+}
+
+const Flag = { replay: 1, wantDentry: 2 } as const;
+const ARGS_LENGTH = 56;
+
+export function encodeRequest({ op, caller, path, path2 = '', args }: RequestBody, attempt: Attempt): Buffer {
+  const encoder = new Encoder(320);
+  const flags = (attempt.replayedInode === undefined ? 0 : Flag.replay) | (attempt.wantsDentry ? Flag.wantDentry : 0);
+  encoder.u16(1).u64(attempt.oldestTid).u32(attempt.mapEpoch).u32(flags);
+  encoder.u8(Math.min(attempt.retries, 255)).u8(attempt.forwards).u16(attempt.releases.length);
+  encoder
+    .u32(Op[op])
+    .u32(caller.uid)
+    .u32(caller.gid)
+    .u64(attempt.replayedInode ?? 0);
+  const argsEnd = encoder.length + ARGS_LENGTH;
+  args?.(encoder);
+  encoder.zeros(argsEnd - encoder.length);
+  encodePath(encoder, path);
+  encodePath(encoder, typeof path2 === 'string' ? { base: 0n, path: path2 } : path2);
+  for (const release of attempt.releases) {
+    encoder.u64(release.inode).u64(release.capId).u32(release.caps).u32(release.wanted);
+    encoder.u32(release.sequence).u32(release.issueSequence).u32(release.migrateSequence);
+    encodeBytes(encoder.u32(release.lease?.sequence ?? 0), release.lease?.name ?? '');
+  }
+  return encoder.time(attempt.stamp).u32(1).u64(caller.gid).finish();
+}
+
+function encodePath(encoder: Encoder, { base, path }: MdsPath): void {
+  encodeBytes(encoder.u8(1).u64(base), path);
+}
