@@ -2,7 +2,17 @@ import { randomBytes } from 'node:crypto';
 import { CephError, hasCode, tolerate } from '../support/errors.js';
 import { CancelledError } from '../support/wait.js';
 import { childInput, childSpecOf } from './children.js';
-import { addToDirectory, checkName, markName, nameTaken, publishName, readName, type Unfinished } from './directory.js';
+import {
+  addToDirectory,
+  checkName,
+  lookUp,
+  removeFromDirectory,
+  markName,
+  nameTaken,
+  publishName,
+  readName,
+  type Unfinished,
+} from './directory.js';
 import { checkUsable, chooseFeatures, DEFAULT_FEATURES, featureMask, type Feature } from './features.js';
 import { encodeParentSpec, readHeader, userSnapshot, type ParentSpec } from './header.js';
 import { Layout } from './layout.js';
@@ -168,7 +178,7 @@ async function writeImage(store: Store, name: string, id: string, plan: Plan, da
   const mapped =
     features.includes('object-map') &&
     store.change(mapObject(id), 'object_map_resize', resizeInput(layout.objectCount(size)));
-  await settleAll([created, completed, mapped, addToDirectory(store, name, id)]);
+  await settleAll([created, completed, mapped, list(store, name, id)]);
 
   // Only now, when the header says whom to tell if the clone is given up.
   if (!parent) return;
@@ -177,6 +187,18 @@ async function writeImage(store: Store, name: string, id: string, plan: Plan, da
     await parent.store.change(headerObject(imageId), 'child_attach', childInput(snapId, childSpecOf(store, id)));
   } catch (error) {
     throw hasCode(error, 'ENOENT') ? new CephError('ENOENT', `snapshot ${parent.label} has been removed`) : error;
+  }
+}
+
+/** librbd writes the directory entry first, so one with no header behind it is all that an interrupted call left. */
+async function list(store: Store, name: string, id: string): Promise<void> {
+  try {
+    await addToDirectory(store, name, id);
+  } catch (error) {
+    const listed = hasCode(error, 'EEXIST') ? await lookUp(store, 'dir_get_id', name) : undefined;
+    if (listed === undefined || (await store.exists(headerObject(listed)))) throw error;
+    await removeFromDirectory(store, name, listed);
+    await addToDirectory(store, name, id);
   }
 }
 

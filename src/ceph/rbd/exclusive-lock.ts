@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import { formatAddress, sameProcess } from '../encoding/address.js';
 import { formatEntityName } from '../encoding/entity.js';
 import type { Watcher } from '../rados/index.js';
-import { CephError, hasCode, tolerate } from '../support/errors.js';
+import { CephError, hasCode, toError, tolerate } from '../support/errors.js';
 import {
   addAssertLocked,
   addBreakLock,
@@ -14,7 +14,7 @@ import {
 } from './advisory-lock.js';
 import type { ImageState } from './image-state.js';
 import { headerObject } from './object-names.js';
-import type { Peers } from './peers.js';
+import { BRIEF_SECONDS, type Peers } from './peers.js';
 
 /** These mark a lock as one that librbd manages, and tie it to a watch. Any other was taken with `rbd lock add`. */
 const MANAGED_TAG = 'internal';
@@ -75,22 +75,24 @@ export class ExclusiveLock {
 
   /** Asks a live owner for the lock until it gives it up. EROFS if it refuses. */
   async acquire(signal?: AbortSignal): Promise<void> {
-    if (await this.tryAcquire(signal)) return;
+    const subject = (): string => `${this.holder} to hand over the exclusive lock`;
+    this.state.throwIfFailed();
     while (!this.permitsChange) {
-      this.#round ??= this.#askOwner().finally(() => (this.#round = undefined));
-      await this.state.waitFor(this.#round, `${this.holder} to hand over the exclusive lock`, signal);
+      this.#round ??= this.#takeOrAsk().finally(() => (this.#round = undefined));
+      await this.state.waitFor(this.#round, subject, signal);
     }
   }
 
-  async #askOwner(): Promise<void> {
+  /** One try, which all who wait for the lock share. */
+  async #takeOrAsk(): Promise<void> {
     const { peers, state } = this;
     const seen = peers.ownerChanges;
-    const [result] = (await peers.ask({ op: 'requestLock', peer: peers.self })).results;
+    if (await this.tryAcquire()) return;
+    const [result] = (await peers.ask({ op: 'requestLock', peer: peers.self }, BRIEF_SECONDS)).results;
     if (result === -constants.errno.EROFS) {
       throw new CephError('EROFS', `${this.holder} keeps the exclusive lock of image ${state.target.label} to itself`);
     }
-    await peers.pauseUntil(() => peers.ownerChanges !== seen, RETRY_MS, 'the exclusive lock');
-    await this.tryAcquire();
+    await state.untilOrAfter(() => peers.ownerChanges !== seen, RETRY_MS, 'the exclusive lock');
   }
 
   async #attempt(): Promise<boolean> {
@@ -161,21 +163,24 @@ export class ExclusiveLock {
   onRequest(): number | undefined {
     if (!this.owned) return undefined;
     if (this.keep) return -constants.errno.EROFS;
-    const { state } = this;
-    this.release().catch((error: unknown) => {
-      // Others would wait for ever for a lock that we neither use nor can give back.
-      state.fail(error as Error);
-    });
+    const { state, peers } = this;
+    const handOver = async (): Promise<void> => {
+      if (!this.owned) return;
+      const seen = peers.ownerChanges;
+      await this.#release();
+      // Our own waiting writes would otherwise win the lock back before the peer has had it.
+      await state.untilOrAfter(() => peers.ownerChanges !== seen, RETRY_MS, 'the next owner');
+    };
+    // Others would wait for ever for a lock that we neither use nor can give back.
+    state.turns.run(handOver).catch((error: unknown) => state.fail(toError(error)));
     return 0;
   }
 
-  /** Lets the writes and the change that are under way finish first. */
-  release(): Promise<void> {
-    return this.state.turns.run(async () => {
-      if (this.#phase === 'free') return;
-      await this.state.whilePaused(() => this.#unlock());
-      await this.peers.tell({ op: 'releasedLock', peer: this.peers.self });
-    });
+  /** Lets the writes that are under way finish first. */
+  async #release(): Promise<void> {
+    if (this.#phase === 'free') return;
+    await this.state.whilePaused(() => this.#unlock());
+    await this.peers.tell({ op: 'releasedLock', peer: this.peers.self });
   }
 
   /** Never abandoned: a lock that outlives its watch gets this whole client blocklisted. */
@@ -206,7 +211,7 @@ export class ExclusiveLock {
 
   async close(): Promise<void> {
     try {
-      if (!this.state.store.pool.client.blocklisted) await this.release();
+      if (!this.state.store.pool.client.blocklisted) await this.state.turns.run(() => this.#release());
     } finally {
       openHandles.delete(this.#handle);
     }

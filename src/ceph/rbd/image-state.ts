@@ -1,6 +1,6 @@
 import type { Pool } from '../rados/index.js';
 import { CephError, hasCode } from '../support/errors.js';
-import { Condition, describeWaits, waitFor } from '../support/wait.js';
+import { Condition, describeWaits, waitFor, type WaitSubject } from '../support/wait.js';
 import { checkUsable } from './features.js';
 import { readHeader, snapshotById, userSnapshot, type Header, type SnapshotInfo } from './header.js';
 import { ObjectMap } from './object-map.js';
@@ -93,7 +93,7 @@ export class ImageState {
   }
 
   /** Lets a caller stop waiting for work that others share, or that must not be cut short. */
-  waitFor<T>(work: Promise<T>, subject: string, signal: AbortSignal | undefined): Promise<T> {
+  waitFor<T>(work: Promise<T>, subject: WaitSubject, signal: AbortSignal | undefined): Promise<T> {
     return waitFor(work, () => this.#describe(subject), signal);
   }
 
@@ -103,9 +103,24 @@ export class ImageState {
     return this.changed.until(test, () => this.#describe(subject), signal);
   }
 
-  #describe(subject: string): string {
+  /** As `until`, but it also resolves when the time is up. */
+  async untilOrAfter(holds: () => boolean, milliseconds: number, subject: string, signal?: AbortSignal): Promise<void> {
+    let expired = false;
+    const timer = setTimeout(() => {
+      expired = true;
+      this.changed.notify();
+    }, milliseconds);
+    try {
+      await this.until(() => expired || holds(), subject, signal);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  #describe(subject: WaitSubject): string {
     const [request] = describeWaits(this.#abandoned.signal);
-    return `${subject} of image ${this.target.label}${request ? `, which needs ${request}` : ''}`;
+    const what = `${typeof subject === 'string' ? subject : subject()} of image ${this.target.label}`;
+    return request ? `${what}, and so for ${request}` : what;
   }
 
   beginWrite(): void {

@@ -12,7 +12,10 @@ import {
 /** As librbd's. */
 export const NOTIFY_SECONDS = 5;
 
-export interface Answers {
+/** For answers that we can do without. A watcher that has died holds every notification up for its whole time. */
+export const BRIEF_SECONDS = 1;
+
+interface Answers {
   /** The results of those that sent one. */
   results: number[];
   /** The watchers that did not answer at all, as `client.N`. */
@@ -59,7 +62,7 @@ export class Peers {
   /** For news that the others would also find out by themselves. It never fails, and waits little for the dead. */
   async tell(message: PeerMessage): Promise<void> {
     try {
-      await this.ask(message, 1);
+      await this.ask(message, BRIEF_SECONDS);
     } catch (error) {
       this.state.store.log.debug({ image: this.state.target.label, op: message.op, err: error }, 'peers not told');
     }
@@ -68,19 +71,5 @@ export class Peers {
   /** Resolves when every live client has read the header again. */
   async announceHeader(): Promise<void> {
     await this.ask({ op: 'headerUpdate', peer: this.self });
-  }
-
-  /** Waits until `holds`, or until the time is up. */
-  async pauseUntil(holds: () => boolean, milliseconds: number, subject: string, signal?: AbortSignal): Promise<void> {
-    let expired = false;
-    const timer = setTimeout(() => {
-      expired = true;
-      this.state.changed.notify();
-    }, milliseconds);
-    try {
-      await this.state.until(() => expired || holds(), subject, signal);
-    } finally {
-      clearTimeout(timer);
-    }
   }
 }

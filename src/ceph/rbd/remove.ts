@@ -97,7 +97,6 @@ async function destroy(store: Store, id: string, label: string, commit: () => Pr
     await commit();
     if (header?.parent) await releaseParent(store, id, header.parent);
     for (const snapshot of header?.snapshots ?? []) await store.remove(mapObject(id, snapshot.id));
-    await store.remove(headerObject(id));
   } else {
     try {
       if (!(await destroyOpen(store, session, commit))) return false;
@@ -105,6 +104,7 @@ async function destroy(store: Store, id: string, label: string, commit: () => Pr
       await session.close({ signal: store.signal });
     }
   }
+  await store.remove(headerObject(id));
   await store.remove(mapObject(id));
   return true;
 }
@@ -134,7 +134,6 @@ async function destroyOpen(store: Store, session: Session, commit: () => Promise
   await dropPendingSnapshot(store, header, reader.dataPool);
   await releaseFormerParent(store, header, releaseParent);
   if (header.parent) await releaseParent(store, id, header.parent);
-  await store.remove(headerObject(id));
   return true;
 }
 

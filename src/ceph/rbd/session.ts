@@ -108,7 +108,7 @@ export class Session implements Maintenance {
     if (!lock.permitsChange) await lock.acquire();
     else if (!this.writable) await state.refresh();
     // Not awaited: a listener may be waiting for this write.
-    void this.#announceSize();
+    if (state.view.size !== this.#announcedSize) void this.#announceSize();
   }
 
   untilCurrent(signal?: AbortSignal): Promise<void> {
@@ -133,25 +133,30 @@ export class Session implements Maintenance {
         await this.#readHeader();
         await this.#announceSize();
         return 0;
-      case 'acquiredLock':
-        if (lock.owned) void this.#catchUp();
-        return void peers.noteOwnerChange();
-      case 'releasedLock':
-        return void peers.noteOwnerChange();
       case 'requestLock':
         return lock.onRequest();
-      case 'progress':
-        return void tasks.onProgress(message.request);
-      case 'complete':
-        return void tasks.onComplete(message.request, message.result);
       case 'quiesce':
         await this.#quiesce(message.request);
         return 0;
       case 'unquiesce':
-        return void (await this.#unquiesce(message.request));
+        await this.#unquiesce(message.request);
+        break;
+      case 'acquiredLock':
+      case 'releasedLock':
+        // Either the news is late, or our lock was broken.
+        if (lock.owned && message.op === 'acquiredLock') void this.#catchUp();
+        peers.noteOwnerChange();
+        break;
+      case 'progress':
+        tasks.onProgress(message.request);
+        break;
+      case 'complete':
+        tasks.onComplete(message.request, message.result);
+        break;
       default:
-        return this.current ? tasks.serve(message) : undefined;
+        if (this.current) return tasks.serve(message);
     }
+    return undefined;
   }
 
   /** Tries until it has the header or the image has failed. No write goes by the old one after a failed try. */
@@ -173,21 +178,31 @@ export class Session implements Maintenance {
     resume?.();
   }
 
-  /** A listener that fails is logged, and keeps neither the others nor the acknowledgement back. */
-  #announceSize(): Promise<void> {
+  /** Waits for the listeners, unless the image is closed meanwhile: a listener may be waiting for just that. */
+  async #announceSize(): Promise<void> {
     const { state } = this;
-    return this.#announcements.run(async () => {
-      const { size } = state.view;
-      if (size === this.#announcedSize || state.failure) return;
-      this.#announcedSize = size;
-      for (const listener of this.resizeListeners) {
-        try {
-          await listener(size);
-        } catch (error) {
-          state.store.log.error({ image: state.target.label, err: error }, 'a resize listener failed');
-        }
-      }
+    let told = false;
+    void this.#announcements.run(async () => {
+      await this.#tellListeners();
+      told = true;
+      state.changed.notify();
     });
+    await state.changed.until(() => told || state.failure !== undefined, 'the resize listeners');
+  }
+
+  /** One that fails is logged, and keeps neither the others nor the acknowledgement back. */
+  async #tellListeners(): Promise<void> {
+    const { state } = this;
+    const { size } = state.view;
+    if (size === this.#announcedSize || state.failure) return;
+    this.#announcedSize = size;
+    for (const listener of this.resizeListeners) {
+      try {
+        await listener(size);
+      } catch (error) {
+        state.store.log.error({ image: state.target.label, err: error }, 'a resize listener failed');
+      }
+    }
   }
 
   async #quiesce(request: RequestId): Promise<void> {

@@ -5,6 +5,7 @@ import { snapshotById, type SnapshotInfo } from './header.js';
 import { betweenWrites, inTurn, type Maintenance } from './maintenance.js';
 import { flagInvalid, loadMap, MAP_FAULTS, updateSnapshotMap } from './object-map.js';
 import { headerObject, mapObject } from './object-names.js';
+import { settleAll } from './parallel.js';
 import type { Input } from './store.js';
 
 /**
@@ -24,10 +25,9 @@ export function removeSnapshot(maintenance: Maintenance, kind: 'user' | 'trash',
           if (hasCode(error, 'EBUSY')) throw new CephError('EBUSY', `snapshot ${label} is protected`);
           if (!hasCode(error, 'EEXIST')) throw error;
         });
-      // Whoever has it open stops reading before its data goes.
-      await peers.announceHeader();
     }
-    await state.refresh();
+    // Whoever has it open stops reading before its data goes.
+    await settleAll([peers.announceHeader(), state.refresh()]);
     const snapshot = snapshotById(state.header, found.id);
     if (!snapshot) return;
     if (snapshot.childCount === 0 || !(await hasLiveChildren(maintenance, snapshot)))
@@ -51,7 +51,7 @@ async function purge(maintenance: Maintenance, snapshot: SnapshotInfo): Promise<
   const { state, peers, releaseParent } = maintenance;
   const { store, header, view } = state;
   const inheritors = [header, ...header.snapshots].filter(({ overlap }) => overlap !== undefined);
-  if (header.parent && inheritors.every((revision) => revision === snapshot)) {
+  if (header.parent && inheritors.every(({ id }) => id === snapshot.id)) {
     await releaseParent(store, header.id, header.parent);
   }
   // An object that is written in the meantime is at worst cloned for a snapshot that the OSD knows to be gone.

@@ -139,7 +139,7 @@ export class Tasks {
       if (acceptance !== undefined && acceptance < 0) return acceptance;
       for (let reports = -1; reports !== outstanding.reports && !settled();) {
         reports = outstanding.reports;
-        await peers.pauseUntil(settled, acceptance === undefined ? RETRY_MS : SILENCE_MS, subject, signal);
+        await state.untilOrAfter(settled, acceptance === undefined ? RETRY_MS : SILENCE_MS, subject, signal);
       }
       return outstanding.result;
     } finally {
