@@ -1,9 +1,10 @@
 import { closeSync, constants, openSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { Decoder } from '../ceph/encoding/decoder.js';
-import { CephError, hasCode } from '../ceph/support/errors.js';
+import { CephError, hasCode, tolerate } from '../ceph/support/errors.js';
 import { throwIfCancelled, type CallOptions } from '../ceph/support/wait.js';
-import { mount, readNow, systemError, unmount, writeNow } from '../linux/index.js';
-import { IN_HEADER_BYTES, LARGEST_IO, newMessage, READ_BUFFER_BYTES, sealMessage } from './protocol.js';
+import { findMount, mount, readNow, systemError, unmount, writeNow } from '../linux/index.js';
+import { IN_HEADER_BYTES, LARGEST_IO, newMessage, READ_BUFFER_BYTES, sealMessage, SMALLEST_PAGE } from './protocol.js';
 
 const FUSE_INIT = 26;
 const MAJOR = 7;
@@ -13,7 +14,6 @@ const OLDEST_MINOR = 33;
 const BACKGROUND_REQUESTS = 256;
 /** With 64 KiB pages the kernel would otherwise ask for more than `LARGEST_IO` at once. */
 const READ_LIMIT = `max_read=${LARGEST_IO}`;
-const SMALLEST_PAGE = 4096;
 
 const FLAG = {
   asyncRead: 1n << 0n,
@@ -98,12 +98,20 @@ export async function mountFuse(target: string, options: FuseMountOptions): Prom
       options: [...(options.options ?? []), own],
     });
     mounted = true;
-    return { descriptor, connection: initialise(descriptor, options) };
+    const connection = initialise(descriptor, options);
+    await widenReadAhead(target);
+    return { descriptor, connection };
   } catch (error) {
     closeSync(descriptor);
     if (mounted) await unmount(target, { lazy: true });
     throw error;
   }
+}
+
+/** INIT can only lower it from 128 KiB, which caps every cached read. A container's /sys may be read-only. */
+async function widenReadAhead(target: string): Promise<void> {
+  const setting = `/sys/class/bdi/${(await findMount(target))?.device}/read_ahead_kb`;
+  await tolerate(writeFile(setting, String(LARGEST_IO / 1024), { flag: 'r+' }), 'ENOENT', 'EROFS', 'EACCES');
 }
 
 /** The kernel queues INIT during the mount, and nothing else until it is answered. */

@@ -8,9 +8,10 @@ import type { Attributes, Entry, MissingEntry, OpenFile } from './file-system.js
 export const IN_HEADER_BYTES = 40;
 export const OUT_HEADER_BYTES = 16;
 export const ENTRY_BYTES = 128;
+export const SMALLEST_PAGE = 4096;
 export const LARGEST_IO = 2 ** 20;
 /** The kernel refuses to fill a buffer that could not hold the largest write. */
-export const READ_BUFFER_BYTES = LARGEST_IO + 4096;
+export const READ_BUFFER_BYTES = LARGEST_IO + SMALLEST_PAGE;
 
 /** A year: for ever in effect, and far from any overflow in the kernel. */
 const LONGEST_VALIDITY_SECONDS = 365 * 24 * 3600;

@@ -4,26 +4,16 @@ import { CephError } from '../ceph/support/errors.js';
 import { silentLog, type Log } from '../ceph/support/log.js';
 import { deferred, waitFor, type CallOptions } from '../ceph/support/wait.js';
 import { DescriptorWatch, duplicate, ioctlNow, readNow, systemError, WOULD_BLOCK, writeNow } from '../linux/index.js';
+import { keep, makeResident, readBuffer } from './buffers.js';
 import { Dispatcher } from './dispatcher.js';
 import type { FileSystem, KernelCache } from './file-system.js';
 import { openFuseDevice, type FuseMount } from './mount.js';
 import { Notifier } from './notifier.js';
-import { READ_BUFFER_BYTES } from './protocol.js';
 
 const { ECONNABORTED, ENODEV } = constants.errno;
 const FUSE_DEV_IOC_CLONE = 0x8004e500;
 /** So that one busy mount cannot keep the event loop from the others. */
 const READS_PER_TURN = 32;
-
-/** Shared by every mount of the process, since a request is decoded before the next is read. */
-let readBuffer: Buffer | undefined;
-
-/** A large write takes the read buffer with it. A small one is copied, or it would pin a mebibyte. */
-function keep(view: Buffer): Buffer {
-  if (view.buffer !== readBuffer?.buffer || view.length < (READ_BUFFER_BYTES * 3) / 4) return Buffer.from(view);
-  readBuffer = undefined;
-  return view;
-}
 
 /**
  * Lock waits that a stopped server left unanswered, on a kernel that cannot resend them. Pass it to the next server
@@ -49,7 +39,8 @@ type State = 'new' | 'serving' | 'stopping' | 'unmounted' | 'ended';
  * ECONNABORTED as that server dies, because it read them through a descriptor of its own.
  *
  * A killed process can linger until its mounts are served again, if an invalidation was under way. Its descriptors
- * close at once, so learn of its death from a socket, and not by waiting for its exit status.
+ * close at once, so learn of its death from a socket, and not by waiting for its exit status. If no
+ * server is to follow, a forced unmount frees both it and the mount's callers.
  */
 export class FuseServer {
   readonly cache: KernelCache;
@@ -94,7 +85,7 @@ export class FuseServer {
       fileSystem,
       log: this.#log,
       keep,
-      send: (pieces) => writeNow(this.#own, pieces),
+      send: (pieces) => writeNow(this.#own, pieces.map(makeResident)),
       onIdle: () => this.#settleSoon(),
     });
     for (const request of this.#inherited) this.#dispatcher.dispatch(Buffer.from(request, 'base64'));
@@ -128,7 +119,7 @@ export class FuseServer {
 
   #readRequests(): void {
     for (let reads = 0; reads < READS_PER_TURN && this.#shouldRead(); reads++) {
-      const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(READ_BUFFER_BYTES));
+      const buffer = readBuffer();
       const length = readNow(this.#own, buffer);
       if (length === WOULD_BLOCK) return;
       if (length >= 0) this.#dispatcher!.dispatch(buffer.subarray(0, length));

@@ -25,6 +25,7 @@ export type CallName =
   | 'pread64'
   | 'pwrite64'
   | 'read'
+  | 'readlinkat'
   | 'setsockopt'
   | 'shutdown'
   | 'socket'

@@ -1,9 +1,11 @@
-import { readFile, readlink } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { DecodeError } from '../ceph/encoding/decoder.js';
 import { CephError, tolerate } from '../ceph/support/errors.js';
+import { AT_FDCWD, callInThread, check } from './system-call.js';
 
 const MOST_LINKS = 40;
+const PATH_MAX = 4096;
 
 /** A line of /proc/self/mountinfo. */
 export interface Mount {
@@ -55,12 +57,18 @@ export async function readMounts(): Promise<Mount[]> {
   return parseMountInfo(await readFile('/proc/self/mountinfo', 'utf8'));
 }
 
+async function readLink(path: string): Promise<string> {
+  const target = Buffer.allocUnsafe(PATH_MAX);
+  const length = check(await callInThread('readlinkat', AT_FDCWD, path, target, target.length), `resolve ${path}`);
+  return target.toString('utf8', 0, length);
+}
+
 /** Like realpath, but the path need not exist, and a stuck or dead mount at its end is never asked anything. */
 export async function canonicalPath(path: string, linksLeft = MOST_LINKS): Promise<string> {
   let current = '/';
   for (const name of resolve(path).split('/').filter(Boolean)) {
     current = join(current, name);
-    const target = await tolerate(readlink(current), 'EINVAL', 'ENOENT', 'ENOTDIR');
+    const target = await tolerate(readLink(current), 'EINVAL', 'ENOENT', 'ENOTDIR');
     if (target === undefined) continue;
     if (linksLeft-- === 0) throw new CephError('ELOOP', `too many symbolic links in ${path}`);
     current = await canonicalPath(resolve(dirname(current), target), linksLeft);

@@ -64,7 +64,9 @@ async function fileBackend(path: string, readOnly: boolean): Promise<FileBackend
     size: (await file.stat()).size,
     readOnly,
     read: async (offset: number, length: number) => [(await file.read(Buffer.alloc(length), 0, length, offset)).buffer],
-    write: async (offset: number, data: Buffer) => void (await file.write(data, 0, data.length, offset)),
+    async write(offset: number, data: Buffer) {
+      await file.write(data, 0, data.length, offset);
+    },
     writeZeroes: (offset: number, length: number) => backend.write(offset, Buffer.alloc(length)),
     flush: async () => {},
     onResize(listener: (size: number) => Promise<void> | void) {
@@ -104,7 +106,10 @@ export const commands = {
     holds.get(method)!.resolve();
     holds.delete(method);
   },
-  failWith: (method: string, code?: string) => void (code ? faults.set(method, code) : faults.delete(method)),
+  failWith(method: string, code?: string) {
+    if (code) faults.set(method, code);
+    else faults.delete(method);
+  },
   setOpenFlags: (flags: Omit<OpenFile, 'handle'>) => void (memory.openFlags = flags),
   /** The arguments of each call to `method` since `clearCalls`. */
   calls: (method: string) => calls.filter((call) => call.method === method).map((call) => call.args),

@@ -32,8 +32,9 @@ static const struct {
     CALL(accept4), CALL(bind), CALL(close), CALL(connect), CALL(fcntl), CALL(flock),
     CALL(fsconfig), CALL(fsopen), CALL(fsync), CALL(getsockopt), CALL(ioctl), CALL(listen),
     CALL(mknodat), CALL(mount), CALL(mount_setattr), CALL(move_mount), CALL(open_tree), CALL(openat),
-    CALL(prctl), CALL(pread64), CALL(pwrite64), CALL(read), CALL(setsockopt), CALL(shutdown),
-    CALL(socket), CALL(socketpair), CALL(statfs), CALL(statx), CALL(umount2), CALL(write),
+    CALL(prctl), CALL(pread64), CALL(pwrite64), CALL(read), CALL(readlinkat), CALL(setsockopt),
+    CALL(shutdown), CALL(socket), CALL(socketpair), CALL(statfs), CALL(statx), CALL(umount2),
+    CALL(write),
 };
 
 NAPI_MODULE_INIT() {

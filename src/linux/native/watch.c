@@ -60,7 +60,8 @@ napi_value watch_set(napi_env env, napi_callback_info info) {
   bool readable, writable;
   REQUIRE(OK(napi_get_value_external(env, argv[0], (void **)&watch)));
   REQUIRE(OK(napi_get_value_bool(env, argv[1], &readable)) && OK(napi_get_value_bool(env, argv[2], &writable)));
-  return number(env, uv_poll_start(&watch->poll, (readable ? UV_READABLE : 0) | (writable ? UV_WRITABLE : 0), on_ready));
+  int events = (readable ? UV_READABLE : 0) | (writable ? UV_WRITABLE : 0);
+  return number(env, uv_poll_start(&watch->poll, events, on_ready));
 }
 
 napi_value watch_close(napi_env env, napi_callback_info info) {

@@ -12,6 +12,7 @@ import {
   findLoop,
   formatIfBlank,
   growFileSystem,
+  listLoops,
   mount,
   needsGrowing,
   probeDevice,
@@ -26,21 +27,20 @@ const MIB = 2 ** 20;
 
 async function loopOverFuse(t: TestContext, size: number, readOnly = false) {
   const fuse = await TestMount.create();
-  const [image, mountPoint, file] = [
-    join(fuse.scratch, 'image'),
-    join(fuse.scratch, 'volume'),
-    join(fuse.path, 'disk'),
-  ];
+  const name = basename(fuse.scratch);
+  const [image, mountPoint, file] = [join(fuse.scratch, 'image'), join(fuse.scratch, 'volume'), join(fuse.path, name)];
   let device: string | undefined;
   t.after(async () => {
     await unmount(mountPoint, { lazy: true });
-    if (device) await detachLoop(device, { lazy: true });
+    // Its number may be another test's by now, if it was detached already.
+    if (device && (await listLoops()).some((loop) => device === `/dev/${loop.name}` && loop.backingFile.endsWith(name)))
+      await detachLoop(device, { lazy: true });
     await fuse.remove();
   });
   await fs.mkdir(mountPoint);
   await fs.writeFile(image, '');
   await fs.truncate(image, size);
-  const serve = async () => (await fuse.startWorker()).ask('serveDevice', 'disk', image, readOnly);
+  const serve = async () => (await fuse.startWorker()).ask('serveDevice', name, image, readOnly);
   await serve();
   device = await attachLoop(file, { readOnly });
   return { fuse, image, mountPoint, file, device, serve };
@@ -88,7 +88,7 @@ test('the device writes in parallel, flushes, zeroes, fails and changes size as 
   const { fuse, image, file, device } = await loopOverFuse(t, 8 * MIB);
   const { worker } = fuse;
   const opening = `device = os.open('${device}', os.O_RDWR | os.O_DIRECT)\nblock = mmap.mmap(-1, 4096)\nblock.write(b'x' * 4096)\n`;
-  assert.deepEqual(await fs.readdir(fuse.path), ['disk']);
+  assert.deepEqual(await fs.readdir(fuse.path), [basename(file)]);
   assert.equal(await findLoop(file), device);
   assert.equal(await fs.readFile(`/sys/block/${basename(device)}/loop/dio`, 'utf8'), '1\n');
 
@@ -120,7 +120,9 @@ os.fsync(device)`,
     [0, 0, 0, 120],
   );
   assert.equal(
-    await run(python(fuse.path, `print(failure(os.pwrite, os.open('disk', os.O_WRONLY), b'xx', (8 << 20) - 1))`)),
+    await run(
+      python(fuse.path, `print(failure(os.pwrite, os.open('${basename(file)}', os.O_WRONLY), b'xx', (8 << 20) - 1))`),
+    ),
     'ENOSPC\n',
   );
 
@@ -154,4 +156,14 @@ test('a read-only backend gives a read-only device, and one that cannot be read 
   await fuse.worker.ask('failWith', 'read', 'EIO');
   assert.equal((await attempt(['blkid', '--probe', device])).status, 2);
   await assert.rejects(probeDevice(device), { code: 'EIO' });
+});
+
+test('a loop device whose mount has died can be found and detached', async (t) => {
+  const { fuse, file, device } = await loopOverFuse(t, MIB);
+  await fuse.worker.kill();
+  fuse.dropDescriptor();
+  assert.equal(await findLoop(file), device);
+  await detachLoop(device);
+  assert.equal(await findLoop(file), undefined);
+  await unmount(fuse.path);
 });

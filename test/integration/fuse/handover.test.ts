@@ -103,6 +103,20 @@ test('a stopping server still serves the requests that its invalidations wait fo
   assert.equal((await worker.ask('calls', 'mkdir')).length, 1);
 });
 
+test('a forced unmount frees a killed worker that nobody replaces', async (t) => {
+  const mount = await servedMount(t, true);
+  const { worker } = mount;
+  await worker.ask('hold', 'mkdir');
+  const failing = assert.rejects(fs.mkdir(join(mount.path, 'lost')), { code: 'ECONNABORTED' });
+  await worker.called('mkdir');
+  void worker.ask('invalidateEntries', 'invalidateEntry', '', ['name']);
+  await worker.blockedInKernel();
+  await worker.kill();
+  mount.dropDescriptor();
+  await unmount(mount.path, { force: true, lazy: true });
+  await Promise.all([failing, stop(worker.child, 'SIGKILL')]);
+});
+
 test('unmounting ends the server', async (t) => {
   const mount = await servedMount(t, true);
   assert.equal(await isDeadMount(mount.path), false);

@@ -60,6 +60,13 @@ assert back[:(4 << 20) + 4] == memory[:] + b'tail'`);
     assert.equal((await worker.ask('calls', 'read'))[0][3], MIB);
   });
 
+  test('cached reads grow to a mebibyte too', async () => {
+    await fs.writeFile(at('long'), '');
+    await fs.truncate(at('long'), 16 * MIB);
+    await fs.readFile(at('long'));
+    assert.equal(Math.max(...(await worker.ask('calls', 'read')).map((args) => args[3])), MIB);
+  });
+
   test('fsx finds no fault with reads, writes, truncation and mapping', async () => {
     await run(['fsx', '-N', '500', '-S', '7', '-P', mount.scratch, at('fsx')]);
     assert.ok((await worker.ask('calls', 'write')).some(([, request]) => request.fromCache));
@@ -88,7 +95,7 @@ print(list(ThreadPoolExecutor(40).map(lambda at: os.pread(file, 1, at)[0], range
     const listed = await fs.readdir(at('.'), { encoding: 'buffer', withFileTypes: true });
     assert.deepEqual(
       listed.map((entry) => entry.name),
-      names.toSorted(Buffer.compare),
+      names.toSorted((a, b) => a.compare(b)),
     );
     assert.ok(listed.every((entry) => entry.isDirectory()));
     await worker.ask('clearCalls');
