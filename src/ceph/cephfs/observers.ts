@@ -14,7 +14,9 @@ export interface CacheObserver {
   dataLost(inode: Inode): Invalidation;
   /** One name, or all. */
   entriesLost(directory: Inode, name?: ByteString): Invalidation;
-  /** All of the above, and nothing more will be heard of this inode. */
+  /** A read or write of the file is about to wait for the MDS, so its invalidations should wait for that no longer. */
+  waitingForCaps(inode: Inode): void;
+  /** Attributes, data and names are lost, and nothing more will be heard of this inode. */
   evicted(inode: Inode): Invalidation;
 }
 

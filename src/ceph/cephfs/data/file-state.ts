@@ -29,6 +29,7 @@ export class FileState {
   requestedMaxSize = 0;
   leavingInline: Promise<void> | undefined;
   #waiters: (() => void)[] | undefined;
+  #stalled = 0;
   #reopening: Promise<void> | undefined;
 
   constructor(
@@ -57,7 +58,22 @@ export class FileState {
   /** Takes a reference on Fr, or on Fw for a write that ends at `end`. Undefined if there was no need to wait. */
   acquire(need: number, end: number, handle: OpenFile): Promise<void> | undefined {
     handle.assertUsable();
-    return this.#take(need, end) ? undefined : this.#wait(need, end, handle);
+    return this.#take(need, end) ? undefined : this.waitingForMds(this.#wait(need, end, handle));
+  }
+
+  /** Marks a wait of a read or write, whose caller may hold what an invalidation needs. */
+  async waitingForMds(wait: Promise<void>): Promise<void> {
+    this.#stalled++;
+    this.client.cacheObserver?.waitingForCaps(this.inode);
+    try {
+      await wait;
+    } finally {
+      this.#stalled--;
+    }
+  }
+
+  get hasWaiters(): boolean {
+    return this.#stalled > 0;
   }
 
   release(need: number): void {

@@ -137,8 +137,17 @@ export class OpenFile {
   /** Drops the locks taken through this file. It closes even when it fails, as `flush` does. */
   async close(): Promise<void> {
     try {
-      await unlockWhere(this, (lock) => lock.handle === this);
       this.flush();
+    } finally {
+      await this.release();
+    }
+  }
+
+  /** `close` for a caller that could not pass a failure on, which then stays for the next `sync`. */
+  async release(): Promise<void> {
+    try {
+      if (this.writable) this.state.cache.startWriteBack();
+      await unlockWhere(this, (lock) => lock.handle === this);
     } finally {
       this.abandon();
     }

@@ -1,4 +1,4 @@
-import { refresh, fetchAttributes } from '../ops/attributes.js';
+import { fetchAttributes, isFresh } from '../ops/attributes.js';
 import { Cap, NOT_INLINE } from '../wire/constants.js';
 import type { OpenFile } from './open-file.js';
 
@@ -34,9 +34,11 @@ export class ReadAhead {
 export async function read(handle: OpenFile, offset: number, length: number, direct: boolean): Promise<Buffer[]> {
   const { client, inode, state, caller } = handle;
   // Without Fs, others may be making the file longer. That it got shorter, the MDS would have told us.
-  if (offset + length > inode.size || !inode.isLive) await refresh(client, inode, Cap.Fs, caller);
+  if ((offset + length > inode.size || !inode.isLive) && !isFresh(inode, Cap.Fs)) {
+    await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs, caller));
+  }
   if (inode.inlineVersion === 0 || (inode.inlineVersion !== NOT_INLINE && !inode.holds(Cap.Fs | Cap.Fc))) {
-    await fetchAttributes(client, inode, Cap.Fs | Cap.Fr, caller);
+    await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs | Cap.Fr, caller));
   }
 
   const acquiring = state.acquire(Cap.Fr, 0, handle);

@@ -17,7 +17,7 @@ export interface Inheritance {
   /** What was open, each with the locks that had been taken through it. */
   files: readonly { file: OpenFile; locks: readonly FileLock[] }[];
   /** The inodes that had acknowledged changes in memory only. */
-  lost: readonly Inode[];
+  lost: readonly bigint[];
 }
 
 /**
@@ -38,7 +38,7 @@ export async function takeOver(
   for (const uuid of sessions) survived = (await reclaim(client, uuid, options)) || survived;
 
   await Promise.all(inodes.map((inode) => confirmLocks(client, inode, survived)));
-  for (const inode of lost) {
+  for (const inode of lost.map((number) => client.inodes.obtain(number))) {
     client.noteFailure(
       inode,
       new CephError('EIO', `unsaved changes of ${inode.toString()} were lost with the process that served it`),

@@ -1,0 +1,275 @@
+/** One CephFS mount: its kernel side, which outlives workers, and the client that serves it in this one. */
+import { closeSync } from 'node:fs';
+import { CephFs, type MemoryBudget, type RadosLease } from '../../ceph/cephfs/index.js';
+import { syncAll } from '../../ceph/cephfs/ops/sync.js';
+import { formatAddress } from '../../ceph/rados/index.js';
+import { Backoff } from '../../ceph/support/backoff.js';
+import { CephError, toError } from '../../ceph/support/errors.js';
+import type { Log } from '../../ceph/support/log.js';
+import { describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
+import { FuseServer, mountFuse, type FuseConnection, type FuseHandover } from '../../fuse/index.js';
+import { bindMount, findMount, readMounts, unmount } from '../../linux/index.js';
+import type { Attachment } from '../attachment.js';
+import type { AttachmentStatus, CephfsSpec } from '../protocol.js';
+import { CephFsAdapter } from './adapter.js';
+import { KernelView } from './kernel-view.js';
+import { Ledger } from './ledger.js';
+import { NodeIds } from './node-ids.js';
+import { OpenFiles } from './open-files.js';
+
+export const FUSE_SUBTYPE = 'cephlet';
+const SLOW_MS = 30_000;
+/** How long the kernel may take to let go of a mount that is no longer anywhere. */
+const UNMOUNT_GRACE_MS = 2000;
+
+export interface SavedState {
+  connection: FuseConnection;
+  /** Lock waits that a stopped server left unanswered. Their descriptor is the third. */
+  waits?: string[] | undefined;
+}
+
+export interface MountHost {
+  connect(options: CallOptions): Promise<RadosLease>;
+  /** The descriptors are the FUSE device, the ledger, and perhaps that of `waits`. */
+  save(state: SavedState, descriptors: readonly number[]): Promise<void>;
+  stateDirectory: string;
+  budget: MemoryBudget;
+  metadata: Record<string, string>;
+  /** Whether the root's quota is the size of a volume, and so not its users' to change. */
+  guardsQuota: boolean;
+  log: Log;
+}
+
+type MountSpec = Omit<CephfsSpec, 'kind' | 'shared'>;
+
+interface Served {
+  fs: CephFs;
+  ids: NodeIds;
+  files: OpenFiles;
+}
+
+type State =
+  | { name: 'resuming'; abandon: AbortController; done: Promise<void>; problem?: string }
+  | { name: 'serving' | 'suspending' | 'unmounted'; served: Served; view: KernelView }
+  | { name: 'closed' };
+
+async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signal }: CallOptions): Promise<Served> {
+  const files = new OpenFiles(ledger);
+  const { budget, log, metadata } = host;
+  const fs = await CephFs.mount({
+    connect: (options) => host.connect(options),
+    fsName: spec.fsName,
+    path: spec.path,
+    budget,
+    metadata: { ...metadata, mount_point: spec.mountPoint },
+    log,
+    stateObserver: files,
+    signal,
+  });
+  return { fs, ids: new NodeIds(fs, ledger), files };
+}
+
+export class CephFsMount implements Attachment {
+  /** Resolves when the mount is gone and everything is saved. It rejects if changes were lost that nobody was told of. */
+  readonly ended: Promise<void>;
+  readonly #server: FuseServer;
+  #state: State = { name: 'closed' };
+
+  private constructor(
+    private readonly spec: MountSpec,
+    private readonly host: MountHost,
+    private readonly descriptor: number,
+    private readonly connection: FuseConnection,
+    private readonly ledger: Ledger,
+    private readonly inherited?: FuseHandover,
+  ) {
+    this.#server = new FuseServer({ descriptor, connection, handover: inherited, log: host.log });
+    this.ended = this.#server.ended.then((how) => (how === 'unmounted' ? this.#finish() : undefined));
+    this.ended.catch((err) => host.log.error({ err }, 'the mount ended with a loss'));
+  }
+
+  static async start(spec: MountSpec, host: MountHost, { signal }: CallOptions): Promise<CephFsMount> {
+    const undo: (() => unknown)[] = [];
+    try {
+      const ledger = Ledger.create(host.stateDirectory);
+      undo.push(() => ledger.close());
+      const served = await connect(spec, host, ledger, { signal });
+      undo.push(() =>
+        served.fs.unmount({ signal: AbortSignal.timeout(UNMOUNT_GRACE_MS) }).catch(() => served.fs.abort()),
+      );
+      const { descriptor, connection } = await mountFuse(spec.mountPoint, {
+        source: `${spec.fsName ?? 'cephfs'}:${spec.path}`,
+        subtype: FUSE_SUBTYPE,
+        options: [...(spec.mountOptions ?? []), ...(spec.readOnly || !served.fs.root.isLive ? ['ro'] : [])],
+        locks: true,
+        autoInvalidateData: true,
+        signal,
+      });
+      undo.push(
+        () => unmount(spec.mountPoint, { lazy: true }),
+        () => closeSync(descriptor),
+      );
+      await host.save({ connection }, [descriptor, ledger.descriptor]);
+      const mount = new CephFsMount(spec, host, descriptor, connection, ledger);
+      mount.#serve(served);
+      return mount;
+    } catch (error) {
+      for (const step of undo.reverse()) await step();
+      throw error;
+    }
+  }
+
+  /** Takes the descriptors. The mount's callers wait until Ceph answers. */
+  static resume(
+    spec: MountSpec,
+    host: MountHost,
+    { connection, waits }: SavedState,
+    [descriptor, ledger, ofWaits]: number[],
+  ): CephFsMount {
+    if (descriptor === undefined || ledger === undefined)
+      throw new CephError('ENOTCONN', 'the mount was lost with the engine that served it');
+    const handover = waits && ofWaits !== undefined ? { descriptor: ofWaits, requests: waits } : undefined;
+    const mount = new CephFsMount(spec, host, descriptor, connection, new Ledger(ledger), handover);
+    const abandon = new AbortController();
+    mount.#state = { name: 'resuming', abandon, done: mount.#takeOver(abandon.signal) };
+    return mount;
+  }
+
+  async #takeOver(signal: AbortSignal): Promise<void> {
+    for (const backoff = new Backoff(200, 10_000); !signal.aborted;) {
+      let served: Served | undefined;
+      try {
+        served = await connect(this.spec, this.host, this.ledger, { signal });
+        const inheriting = served.files.inherit(served.fs, served.ids, { signal });
+        await waitFor(
+          inheriting,
+          () => served?.fs.client.requests.describeOldest() ?? 'the takeover of open files',
+          signal,
+        );
+        // From here on those waits are ours to answer, and must not be run again by a successor.
+        if (this.inherited)
+          await this.host.save({ connection: this.connection }, [this.descriptor, this.ledger.descriptor]);
+        if (this.inherited) closeSync(this.inherited.descriptor);
+        const view = this.#serve(served);
+        for (const { inode } of served.files.all()) view.distrustPages(inode);
+        return;
+      } catch (error) {
+        served?.fs.abort();
+        if (signal.aborted) return;
+        if (this.#state.name === 'resuming') this.#state.problem = toError(error).message;
+        this.host.log.warn({ err: error }, 'cannot take the mount over yet');
+        await sleep(backoff.next(), 'the next attempt to take the mount over', signal).catch(() => {});
+      }
+    }
+  }
+
+  #serve(served: Served): KernelView {
+    const { fs, ids, files } = served;
+    const view = new KernelView(this.#server.cache, ids, this.host.log);
+    fs.client.cacheObserver = view;
+    this.#state = { name: 'serving', served, view };
+    this.#server.serve(new CephFsAdapter(fs, ids, view, files, this.host.guardsQuota));
+    return view;
+  }
+
+  status(): AttachmentStatus {
+    const state = this.#state;
+    const transport = 'fuse';
+    if (state.name === 'resuming') {
+      const [awaited] = describeWaits(state.abandon.signal);
+      return { health: 'recovering', transport, problem: state.problem ?? `waiting for ${awaited ?? 'Ceph'}` };
+    }
+    if (state.name === 'closed' || state.name === 'unmounted')
+      return { health: 'dead', transport, problem: 'it has been unmounted' };
+    const { client } = state.served.fs;
+    const away = Array.from(client.mds.sessions.values()).find(
+      (session) => session.capCount > 0 && !session.takesRequests,
+    );
+    const outage = client.outage ?? (away && `waiting for ${client.mds.describe(away.rank)}`);
+    if (outage) return { health: 'recovering', transport, problem: outage };
+    const slow = client.requests.describeOldest(SLOW_MS);
+    const problem = slow ? `a request is slow: it waits for ${slow}` : state.served.files.describeLosses();
+    return { health: 'healthy', transport, problem, client: formatAddress(client.rados.address) };
+  }
+
+  /** Ends an attempt to take over, unless it has just succeeded. */
+  async #stopResuming(): Promise<void> {
+    if (this.#state.name !== 'resuming') return;
+    this.#state.abandon.abort();
+    await this.#state.done;
+  }
+
+  async suspend(): Promise<void> {
+    await this.#stopResuming();
+    const state = this.#state;
+    if (state.name === 'resuming') {
+      await this.#server.stop().then((copy) => copy && closeSync(copy.descriptor));
+      return this.#close();
+    }
+    if (state.name !== 'serving') return this.ended.catch(() => {});
+    const { fs, files } = state.served;
+    state.name = 'suspending';
+    await state.view.withdraw();
+    const handover = await this.#server.stop();
+    if ((await this.#server.ended) === 'unmounted') return this.ended.catch(() => {});
+    await syncAll(fs.client);
+    // While files are open, the session stays for the successor to end: it holds their locks, and the deleted ones.
+    if (files.isEmpty) await fs.unmount().then(() => files.sessionClosed());
+    fs.abort();
+    const descriptors = [this.descriptor, this.ledger.descriptor, ...(handover ? [handover.descriptor] : [])];
+    await this.host.save({ connection: this.connection, waits: handover?.requests }, descriptors);
+    if (handover) closeSync(handover.descriptor);
+    this.#close();
+  }
+
+  async stop({ signal }: CallOptions): Promise<void> {
+    const { mountPoint } = this.spec;
+    const mount = await findMount(mountPoint);
+    if (mount?.type === `fuse.${FUSE_SUBTYPE}`) await unmount(mountPoint, { signal });
+    if (this.#state.name === 'serving' || this.#state.name === 'resuming') await this.#refuseIfBound(mount?.device);
+    await this.#stopResuming();
+    if (this.#state.name === 'resuming') {
+      await this.#server.stop();
+      return this.#close();
+    }
+    const subject = (): string => {
+      if (this.#state.name !== 'unmounted') return `the users of ${mountPoint} in other mount namespaces to let go`;
+      const { client } = this.#state.served.fs;
+      return client.rados.describeWaits()[0] ?? client.mds.describe(0);
+    };
+    await waitFor(
+      this.ended.catch(() => {}),
+      subject,
+      signal,
+    );
+  }
+
+  /** The kernel unmounts a directory that has been bound elsewhere, so it is put back. */
+  async #refuseIfBound(device: string | undefined): Promise<void> {
+    const binds = (await readMounts()).filter(
+      (mount) => mount.device === device && mount.type === `fuse.${FUSE_SUBTYPE}`,
+    );
+    if (!binds[0] || !['serving', 'resuming'].includes(this.#state.name)) return;
+    const whole = binds.find((mount) => mount.root === '/');
+    if (whole) await bindMount(whole.mountPoint, this.spec.mountPoint);
+    throw new CephError('EBUSY', `${this.spec.mountPoint} is still bound to ${binds[0].mountPoint}`);
+  }
+
+  async #finish(): Promise<void> {
+    const state = this.#state;
+    if (state.name === 'resuming' || state.name === 'closed') return;
+    state.name = 'unmounted';
+    try {
+      await state.served.fs.unmount();
+    } finally {
+      this.#close();
+    }
+  }
+
+  #close(): void {
+    if (this.#state.name === 'resuming' && this.inherited) closeSync(this.inherited.descriptor);
+    this.#state = { name: 'closed' };
+    closeSync(this.descriptor);
+    this.ledger.close();
+  }
+}

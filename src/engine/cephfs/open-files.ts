@@ -1,0 +1,140 @@
+/** The mount's open files, locks and unsaved changes, kept in step with the ledger. */
+import { randomInt } from 'node:crypto';
+import { OpenFile } from '../../ceph/cephfs/data/open-file.js';
+import type { CephFs, FileLock, Inode } from '../../ceph/cephfs/index.js';
+import type { StateObserver } from '../../ceph/cephfs/observers.js';
+import { takeOver } from '../../ceph/cephfs/ops/takeover.js';
+import { CephError } from '../../ceph/support/errors.js';
+import type { CallOptions } from '../../ceph/support/wait.js';
+import type { Ledger, RecordOf } from './ledger.js';
+import type { NodeIds } from './node-ids.js';
+
+export class OpenFiles implements StateObserver {
+  /** The kernel still has the handles of earlier workers, so each starts somewhere else. */
+  #lastHandle = BigInt(randomInt(1, 2 ** 31)) << 32n;
+  readonly #files = new Map<bigint, OpenFile>();
+  readonly #records = new Map<OpenFile, { slot: number; record: RecordOf<'file'> }>();
+  readonly #lockSlots = new Map<Inode, Map<FileLock, number>>();
+  readonly #riskSlots = new Map<Inode, number>();
+  #sessionSlot: number | undefined;
+
+  constructor(private readonly ledger: Ledger) {}
+
+  /** Whether a successor would inherit nothing. */
+  get isEmpty(): boolean {
+    return this.#files.size === 0 && this.#riskSlots.size === 0;
+  }
+
+  /** For a person: the losses that are still to be reported, or still failing an open file. */
+  describeLosses(): string | undefined {
+    const failures = [
+      ...Array.from(this.#files.values(), (file) => file.failure),
+      ...Array.from(this.#riskSlots.keys(), (inode) => inode.unreportedFailure),
+    ];
+    const [first, ...more] = failures.filter((failure) => failure !== undefined);
+    return first && `${first.message}${more.length > 0 ? ` (and ${more.length} more)` : ''}`;
+  }
+
+  all(): Iterable<OpenFile> {
+    return this.#files.values();
+  }
+
+  newHandle(): bigint {
+    return ++this.#lastHandle;
+  }
+
+  add(node: bigint, file: OpenFile): bigint {
+    const handle = this.newHandle();
+    const record = { kind: 'file', handle, node, flags: file.flags, caller: file.caller, failed: false } as const;
+    this.#adopt(this.ledger.add(record), record, file);
+    return handle;
+  }
+
+  #adopt(slot: number, record: RecordOf<'file'>, file: OpenFile): void {
+    this.#files.set(record.handle, file);
+    this.#records.set(file, { slot, record });
+  }
+
+  find(handle: bigint): OpenFile | undefined {
+    return this.#files.get(handle);
+  }
+
+  get(handle: bigint): OpenFile {
+    const file = this.#files.get(handle);
+    if (!file) throw new CephError('EBADF', `handle 0x${handle.toString(16)} is not open`);
+    return file;
+  }
+
+  remove(file: OpenFile): void {
+    const known = this.#records.get(file);
+    if (!known) return;
+    this.#files.delete(known.record.handle);
+    this.#records.delete(file);
+    this.ledger.remove(known.slot);
+  }
+
+  sessionNamed(uuid: string): void {
+    this.sessionClosed();
+    this.#sessionSlot = this.ledger.add({ kind: 'session', uuid });
+  }
+
+  sessionClosed(): void {
+    if (this.#sessionSlot !== undefined) this.ledger.remove(this.#sessionSlot);
+    this.#sessionSlot = undefined;
+  }
+
+  riskChanged(inode: Inode): void {
+    const slot = this.#riskSlots.get(inode);
+    if (inode.atRisk) {
+      this.#riskSlots.set(inode, slot ?? this.ledger.add({ kind: 'risk', inode: inode.number }));
+    } else if (slot !== undefined) {
+      this.ledger.remove(slot);
+      this.#riskSlots.delete(inode);
+    }
+  }
+
+  /** New records go in before old ones go out, so that a crash in between loses no lock. */
+  locksChanged(inode: Inode): void {
+    const before = this.#lockSlots.get(inode) ?? new Map<FileLock, number>();
+    const after = new Map<FileLock, number>();
+    for (const lock of inode.file?.locks.all ?? []) {
+      const handle = this.#records.get(lock.handle)?.record.handle ?? 0n;
+      after.set(lock, before.get(lock) ?? this.ledger.add({ kind: 'lock', handle, lock }));
+    }
+    for (const [lock, slot] of before) if (!after.has(lock)) this.ledger.remove(slot);
+    if (after.size > 0) this.#lockSlots.set(inode, after);
+    else this.#lockSlots.delete(inode);
+  }
+
+  fileFailed(file: OpenFile): void {
+    const known = this.#records.get(file);
+    if (known) this.ledger.replace(known.slot, { ...known.record, failed: true });
+  }
+
+  /** Takes on what earlier workers left in the ledger. Their records stay until ours are there. */
+  async inherit(fs: CephFs, ids: NodeIds, options: CallOptions): Promise<void> {
+    const { ledger } = this;
+    const sessions = ledger.read('session');
+    sessions.delete(this.#sessionSlot ?? -1);
+    const locks = ledger.read('lock');
+    const risks = ledger.read('risk');
+
+    const files = new Map<bigint, { file: OpenFile; locks: FileLock[] }>();
+    for (const [slot, record] of ledger.read('file')) {
+      const file = new OpenFile(fs.client, ids.inodeOf(record.node), record.flags, record.caller);
+      if (record.failed) file.fail(new CephError('EIO', `data or locks of ${file.inode.toString()} were lost earlier`));
+      this.#adopt(slot, record, file);
+      files.set(record.handle, { file, locks: [] });
+    }
+    for (const { handle, lock } of locks.values()) files.get(handle)?.locks.push(lock);
+
+    const lost = Array.from(risks.values(), ({ inode }) => inode);
+    await takeOver(
+      fs.client,
+      { sessions: Array.from(sessions.values(), ({ uuid }) => uuid), files: Array.from(files.values()), lost },
+      options,
+    );
+    for (const { file } of files.values()) this.locksChanged(file.inode);
+    for (const slot of [...sessions.keys(), ...locks.keys(), ...risks.keys()]) ledger.remove(slot);
+  }
+}
