@@ -7,7 +7,7 @@ import type { OsdMap } from '../../src/ceph/osdmap/index.js';
 import { parseOsds, withFile } from './crush-maps.js';
 import { run } from './process.js';
 
-export const FSID = '0b5e55ed-0000-4000-8000-00000000cafe';
+const FSID = '0b5e55ed-0000-4000-8000-00000000cafe';
 export const IN = 0x10000;
 export const State = { exists: 1, up: 2, running: 3 };
 
