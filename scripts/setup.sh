@@ -40,7 +40,7 @@ install_crate() { install_tool "$1" "$2" cargo cargo install --quiet --root "$ca
 packages=(ceph-mon ceph-osd ceph-mds ceph-mgr ceph-base ceph-common e2fsprogs xfsprogs util-linux g++ make python3)
 if [[ $purpose == test ]]; then
   packages+=(ceph-fuse python3-rbd qemu-utils qemu-block-extra libnbd-bin fio user-mode-linux kmod iproute2)
-  packages+=(attr git sqlite3 openssl libacl1-dev)
+  packages+=(attr strace git sqlite3 openssl libacl1-dev)
 fi
 install_packages "${packages[@]}"
 

@@ -3,12 +3,14 @@ import { Command } from 'commander';
 import { toError } from '../ceph/support/errors.js';
 import { csiCommand } from './csi.js';
 import { engineCommand } from './engine.js';
+import { mountCommand } from './mount.js';
 import { serveNbdCommand } from './serve-nbd.js';
 import { statusCommand } from './status.js';
 import { version } from './version.js';
 
 const program = new Command('cephlet').description('A Kubernetes CSI driver for Ceph').version(version);
-for (const command of [csiCommand, engineCommand, serveNbdCommand, statusCommand]) program.addCommand(command());
+for (const command of [csiCommand, engineCommand, serveNbdCommand, mountCommand, statusCommand])
+  program.addCommand(command());
 
 try {
   await program.parseAsync();

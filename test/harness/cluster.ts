@@ -5,7 +5,7 @@ import { run, type RunOptions } from './process.js';
 
 export interface ClusterLayout {
   directory: string;
-  /** Each monitor's v2 address, as `host:port`. */
+  /** Each monitor's first address, as `host:port`. */
   monitors: string[];
   adminKey: string;
   /** The network namespace that the daemons run in, if not ours. */
@@ -87,5 +87,13 @@ export class Cluster {
     const user = uniqueName('user');
     const key = await this.ceph('auth', 'get-or-create-key', `client.${user}`, ...Object.entries(caps).flat());
     return { monitors: this.layout.monitors, user, key: key.trim() };
+  }
+
+  /** Gives a user a new key, and returns it. */
+  async rotateKey(user: string) {
+    const key = (await run(['ceph-authtool', '--gen-print-key'])).trim();
+    const keyring = await this.ceph('auth', 'get', `client.${user}`);
+    await this.run(['ceph', 'auth', 'import', '-i', '-'], { input: keyring.replace(/key = .*/, `key = ${key}`) });
+    return key;
   }
 }

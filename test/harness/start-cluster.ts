@@ -18,6 +18,8 @@ export interface ClusterOptions {
   store?: 'bluestore' | 'memstore';
   host?: string;
   netns?: string;
+  /** Has every daemon listen for messenger v1 alone. */
+  v1Only?: boolean;
   /** Extra or replaced `[global]` settings. */
   config?: Record<string, string | number | boolean>;
 }
@@ -73,9 +75,10 @@ export async function startCluster(options: ClusterOptions = {}) {
 
   const directory = await mkdtemp(join(tmpdir(), 'cephlet-ceph-'));
   const endpoint = async () => `${host.includes(':') ? `[${host}]` : host}:${await freePort()}`;
-  const v2 = await Promise.all(monitorIds.map(endpoint));
-  const vectors = await Promise.all(v2.map(async (address) => `[v2:${address},v1:${await endpoint()}]`));
-  const cluster = new OwnedCluster({ directory, monitors: v2, adminKey: newKey(), netns });
+  const ports = await Promise.all(monitorIds.map(endpoint));
+  const vectorOf = async (first: string) => (options.v1Only ? `[v1:${first}]` : `[v2:${first},v1:${await endpoint()}]`);
+  const vectors = await Promise.all(ports.map(vectorOf));
+  const cluster = new OwnedCluster({ directory, monitors: ports, adminKey: newKey(), netns });
 
   try {
     const fsid = randomUUID();
@@ -136,7 +139,7 @@ async function writeKeyring(cluster: Cluster, names: string[]) {
 async function writeConf(
   cluster: Cluster,
   identity: object,
-  { osds = 3, store = 'bluestore', config }: ClusterOptions,
+  { osds = 3, store = 'bluestore', host, v1Only, config }: ClusterOptions,
 ) {
   const { directory } = cluster.layout;
   const settings = {
@@ -153,6 +156,7 @@ async function writeConf(
     'bluestore block size': 20 * 2 ** 30,
     'osd memory target': 2 ** 30,
     'osd op num shards': 2,
+    'osd snap trim sleep': 0.001,
     'osd pool default size': Math.min(osds, 2),
     'osd pool default min size': 1,
     'osd pool default pg autoscale mode': 'off',
@@ -167,6 +171,8 @@ async function writeConf(
     'auth allow insecure global id reclaim': false,
     'mgr initial modules': 'volumes rbd_support',
     'paxos propose interval': 0.1,
+    ...(host?.includes(':') && { 'ms bind ipv6': true, 'ms bind ipv4': false }),
+    ...(v1Only && { 'ms bind msgr2': false }),
     ...config,
   };
   const lines = Object.entries(settings).map(([name, value]) => `${name} = ${value}\n`);

@@ -1,9 +1,10 @@
 import type { Key } from './key.js';
 
-export const AUTH_METHOD_CEPHX = 2;
+export const AuthMethod = { none: 1, cephx: 2 } as const;
 
 export interface SessionSecrets {
-  sessionKey: Key;
+  /** Undefined without cephx. */
+  sessionKey: Key | undefined;
   /** Keys secure mode. Empty in crc mode. */
   connectionSecret: Buffer;
 }
@@ -12,6 +13,9 @@ export interface SessionSecrets {
 export interface AuthExchange {
   /** The id that the daemon knows us by, once the exchange has finished. */
   readonly globalId: number;
+  readonly method: number;
+  /** Moves to one of the methods that a daemon allows, if that is permitted. Then `begin` again. */
+  changeMethod?(allowed: readonly number[]): boolean;
   begin(): Buffer;
   answer(challenge: Buffer): Buffer;
   finish(globalId: number, reply: Buffer): SessionSecrets;

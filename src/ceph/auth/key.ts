@@ -2,18 +2,41 @@ import { createCipheriv, createDecipheriv, createHmac } from 'node:crypto';
 import { DecodeError, Decoder } from '../encoding/decoder.js';
 import { Encoder } from '../encoding/encoder.js';
 import { CephError } from '../support/errors.js';
+import { decryptAes256k, encryptAes256k } from './aes256k.js';
+
+/** What a message is for. An aes256k key derives separate keys for each; an aes key takes no notice. */
+export const Usage = {
+  monitorConnectionSecret: 0x03,
+  sessionKey: 0x04,
+  ticketBlob: 0x05,
+  authorizer: 0x10,
+  authorizerChallenge: 0x11,
+  authorizerReply: 0x12,
+} as const;
 
 const KeyType = { aes: 1, aes256k: 2 } as const;
-const AES_KEY_LENGTH = 16;
+const SECRET_LENGTHS: Readonly<Record<number, number>> = { [KeyType.aes]: 16, [KeyType.aes256k]: 32 };
 const AES_IV = Buffer.from('cephsageyudagreg');
 /** Opens every plaintext, so that a wrong key is noticed. */
 const MAGIC = 0xff009cad8826aa55n;
 
-/** A cephx key. The secret is a private field, so it never shows in logs or errors. */
+/** The XOR of the whole 64-bit words. */
+function fold(bytes: Buffer): bigint {
+  let folded = 0n;
+  for (let offset = 0; offset + 8 <= bytes.length; offset += 8) folded ^= bytes.readBigUInt64LE(offset);
+  return folded;
+}
+
+/**
+ * A cephx key. One client may hold keys of both types, so the cipher goes with the key. The secret is a private field,
+ * and never shows in logs or errors.
+ */
 export class Key {
+  readonly #isAes: boolean;
   readonly #secret: Buffer;
 
-  private constructor(secret: Buffer) {
+  private constructor(type: number, secret: Buffer) {
+    this.#isAes = type === KeyType.aes;
     this.#secret = Buffer.from(secret);
   }
 
@@ -22,41 +45,47 @@ export class Key {
     const type = decoder.u16();
     decoder.time();
     const secret = decoder.raw(decoder.u16());
-    if (type === KeyType.aes256k) throw new CephError('ENOTSUP', 'keys of type aes256k are not supported');
-    if (type !== KeyType.aes || secret.length < AES_KEY_LENGTH) throw new DecodeError('not an AES key');
-    return new Key(secret);
+    if (secret.length < (SECRET_LENGTHS[type] ?? Infinity)) {
+      throw new DecodeError(`a key of type ${type} and ${secret.length} bytes is neither aes nor aes256k`);
+    }
+    return new Key(type, secret);
   }
 
-  seal(payload: Encoder): Buffer {
-    const cipher = createCipheriv('aes-128-cbc', this.#secret.subarray(0, AES_KEY_LENGTH), AES_IV);
-    return Buffer.concat([
-      cipher.update(new Encoder().u8(1).u64(MAGIC).raw(payload.finish()).finish()),
-      cipher.final(),
-    ]);
+  seal(usage: number, payload: Encoder): Buffer {
+    const plaintext = new Encoder().u8(1).u64(MAGIC).raw(payload.finish()).finish();
+    return this.#isAes ? this.#aes(createCipheriv, plaintext) : encryptAes256k(this.#secret, usage, plaintext);
   }
 
-  open(sealed: Buffer): Decoder {
+  open(usage: number, sealed: Buffer): Decoder {
     try {
-      const decipher = createDecipheriv('aes-128-cbc', this.#secret.subarray(0, AES_KEY_LENGTH), AES_IV);
-      const decoder = new Decoder(Buffer.concat([decipher.update(sealed), decipher.final()]));
+      const plaintext = this.#isAes ? this.#aes(createDecipheriv, sealed) : decryptAes256k(this.#secret, usage, sealed);
+      const decoder = new Decoder(plaintext);
       decoder.skip(1);
       if (decoder.bigU64() === MAGIC) return decoder;
     } catch {
-      // Bad padding and a short plaintext mean the same as a wrong magic number.
+      // Bad padding, a bad tag and a short plaintext mean the same as a wrong magic number.
     }
     throw new DecodeError('the daemon encrypted its reply under another key');
   }
 
   /** What a login sends to show that it has this key. */
   prove(serverChallenge: bigint, clientChallenge: bigint): bigint {
-    const sealed = new Encoder().blob(this.seal(new Encoder().u64(serverChallenge).u64(clientChallenge))).finish();
-    let proof = 0n;
-    for (let offset = 0; offset + 8 <= sealed.length; offset += 8) proof ^= sealed.readBigUInt64LE(offset);
-    return proof;
+    const challenges = new Encoder().u64(serverChallenge).u64(clientChallenge);
+    return fold(this.#isAes ? new Encoder().blob(this.seal(0, challenges)).finish() : this.sign(challenges.finish()));
   }
 
   sign(bytes: Buffer): Buffer {
     return createHmac('sha256', this.#secret).update(bytes).digest();
+  }
+
+  /** Messenger v1's signature, over the 32 bytes that sum a message up. */
+  signMessage(summary: Buffer): bigint {
+    return fold(this.#isAes ? this.#aes(createCipheriv, summary).subarray(0, summary.length) : this.sign(summary));
+  }
+
+  #aes(create: typeof createCipheriv | typeof createDecipheriv, input: Buffer): Buffer {
+    const cipher = create('aes-128-cbc', this.#secret.subarray(0, 16), AES_IV);
+    return Buffer.concat([cipher.update(input), cipher.final()]);
   }
 }
 

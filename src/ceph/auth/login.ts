@@ -3,60 +3,100 @@ import { DecodeError, Decoder } from '../encoding/decoder.js';
 import { EMPTY, Encoder } from '../encoding/encoder.js';
 import { EntityType } from '../encoding/entity.js';
 import { CephError } from '../support/errors.js';
-import type { AuthExchange, SessionSecrets, Ticket } from './exchange.js';
-import { Key } from './key.js';
+import { Authorizer } from './authorizer.js';
+import { AuthMethod, type AuthExchange, type SessionSecrets, type Ticket } from './exchange.js';
+import { Key, Usage } from './key.js';
 
 const AUTH_MODE_MON = 10;
-const GET_AUTH_SESSION_KEY = 0x100;
-const WANTED_SERVICES = EntityType.auth | EntityType.osd | EntityType.mds | EntityType.mgr;
+const Request = { byKey: 0x100, byTicket: 0x200 } as const;
+const SERVICES = EntityType.osd | EntityType.mds | EntityType.mgr;
 const NO_TICKET = new Encoder().u8(1).u64(0).u32(0).finish();
+
+export interface Identity {
+  readonly user: string;
+  /** The user's current key, if there is one. */
+  readonly key: Key | undefined;
+  /** The methods that we will use, in order of preference. */
+  readonly methods: readonly number[];
+}
 
 /** Proves the user's key to one monitor, and gathers tickets. The same session can do so again, to renew them. */
 export class Login implements AuthExchange {
-  globalId: number;
+  method: number;
   /** What the last reply granted, by entity type. */
   granted = new Map<number, Ticket>();
   #serverChallenge = 0n;
+  /** The reply is sealed under the key that the request proved, which may have been replaced since. */
+  #provenKey: Key | undefined;
 
   constructor(
-    private readonly user: string,
-    private readonly key: Key,
-    /** The ticket for the monitors from an earlier login, which lets us keep its global id. */
+    private readonly identity: Identity,
+    /** The id from an earlier login that we want to keep, or 0. */
+    public globalId: number,
+    /** The ticket for the monitors that went with that id. */
     private previous: Ticket | undefined,
   ) {
-    this.globalId = previous?.globalId ?? 0;
+    this.method = identity.methods[0]!;
+  }
+
+  changeMethod(allowed: readonly number[]): boolean {
+    const method = this.identity.methods.find((candidate) => allowed.includes(candidate));
+    if (method !== undefined) this.method = method;
+    return method !== undefined;
   }
 
   begin(): Buffer {
-    return new Encoder().u8(AUTH_MODE_MON).u32(EntityType.client).string(this.user).u64(this.globalId).finish();
+    return this.#name(new Encoder().u8(AUTH_MODE_MON));
+  }
+
+  /** Messenger v1's opening, in place of `begin`. */
+  offerMethods(): Buffer {
+    return this.#name(new Encoder().u8(1).list(this.identity.methods, (e, method) => e.u32(method)));
+  }
+
+  #name(encoder: Encoder): Buffer {
+    return encoder.u32(EntityType.client).string(this.identity.user).u64(this.globalId).finish();
   }
 
   answer(challenge: Buffer): Buffer {
     const decoder = new Decoder(challenge);
     decoder.skip(1);
     this.#serverChallenge = decoder.bigU64();
-    return this.request();
+    return this.requestByKey();
   }
 
   /** CephXAuthenticate, asking for every ticket at once. */
-  request(): Buffer {
+  requestByKey(): Buffer {
+    const key = (this.#provenKey = this.identity.key);
+    if (!key) throw new DecodeError('the monitor sent a cephx challenge to a client that has no key');
     const clientChallenge = randomBytes(8).readBigUInt64LE();
-    const request = new Encoder().u16(GET_AUTH_SESSION_KEY).u8(3);
-    request.u64(clientChallenge).u64(this.key.prove(this.#serverChallenge, clientChallenge));
+    const request = new Encoder().u16(Request.byKey).u8(3);
+    request.u64(clientChallenge).u64(key.prove(this.#serverChallenge, clientChallenge));
     return request
       .raw(this.previous?.blob ?? NO_TICKET)
-      .u32(WANTED_SERVICES)
+      .u32(EntityType.auth | SERVICES)
       .finish();
   }
 
-  finish(globalId: number, reply: Buffer): SessionSecrets {
-    const decoder = new Decoder(reply);
-    decoder.skip(2);
-    const status = decoder.i32();
-    if (status < 0) throw CephError.fromResult(status, `login as client.${this.user}`);
+  /** Asks for service tickets on the strength of the last login, which outlasts a rotation of the key. */
+  requestByTicket(): Buffer {
+    const authorizer = new Authorizer(EntityType.auth, this.previous!).begin();
+    return new Encoder().u16(Request.byTicket).raw(authorizer).u8(1).u32(SERVICES).finish();
+  }
 
+  finish(globalId: number, reply: Buffer): SessionSecrets {
     this.globalId = globalId;
-    const ticket = this.#decodeTickets(decoder, this.key).get(EntityType.auth);
+    if (this.method === AuthMethod.none) return { sessionKey: undefined, connectionSecret: EMPTY };
+    const decoder = new Decoder(reply);
+    const request = decoder.u16();
+    const status = decoder.i32();
+    if (status < 0) throw CephError.fromResult(status, `login as client.${this.identity.user}`);
+    if (request === Request.byTicket && this.previous) {
+      this.granted = this.#decodeTickets(decoder, this.previous.sessionKey);
+      return { sessionKey: this.previous.sessionKey, connectionSecret: EMPTY };
+    }
+
+    const ticket = this.#provenKey && this.#decodeTickets(decoder, this.#provenKey).get(EntityType.auth);
     if (!ticket) throw new DecodeError('the monitor granted no ticket');
     const { sessionKey } = ticket;
     const sealedSecret = decoder.blob();
@@ -64,8 +104,9 @@ export class Login implements AuthExchange {
     this.granted = others.length > 0 ? this.#decodeTickets(new Decoder(others), sessionKey) : new Map();
     this.granted.set(EntityType.auth, ticket);
     this.previous = ticket;
-    const connectionSecret = sealedSecret.length > 0 ? sessionKey.open(new Decoder(sealedSecret).blob()).blob() : EMPTY;
-    return { sessionKey, connectionSecret };
+    if (sealedSecret.length === 0) return { sessionKey, connectionSecret: EMPTY };
+    const secret = sessionKey.open(Usage.monitorConnectionSecret, new Decoder(sealedSecret).blob());
+    return { sessionKey, connectionSecret: secret.blob() };
   }
 
   #decodeTickets(decoder: Decoder, key: Key): Map<number, Ticket> {
@@ -78,7 +119,7 @@ export class Login implements AuthExchange {
 
   #decodeTicket(decoder: Decoder, key: Key): Ticket {
     decoder.skip(1);
-    const grant = key.open(decoder.blob());
+    const grant = key.open(Usage.sessionKey, decoder.blob());
     grant.skip(1);
     const sessionKey = Key.decode(grant);
     const { seconds, nanoseconds } = grant.time();
@@ -88,7 +129,7 @@ export class Login implements AuthExchange {
     let blob = decoder.blob();
     if (sealed) {
       if (!this.previous) throw new DecodeError('the monitor encrypted a ticket under one that we never had');
-      blob = this.previous.sessionKey.open(blob).blob();
+      blob = this.previous.sessionKey.open(Usage.ticketBlob, blob).blob();
     }
     const now = performance.now();
     return {

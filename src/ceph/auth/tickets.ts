@@ -1,9 +1,9 @@
 import { EntityType, entityTypeName } from '../encoding/entity.js';
 import { Condition } from '../support/wait.js';
-import { Authorizer } from './authorizer.js';
-import type { AuthExchange, Ticket } from './exchange.js';
+import { Authorizer, introduction } from './authorizer.js';
+import { AuthMethod, type AuthExchange, type Ticket } from './exchange.js';
 import type { Key } from './key.js';
-import { Login } from './login.js';
+import { Login, type Identity } from './login.js';
 
 /** Whoever can fetch tickets. */
 export interface TicketSource {
@@ -12,29 +12,41 @@ export interface TicketSource {
 }
 
 /** One client's identity: its key, and the newest tickets. */
-export class Tickets {
+export class Tickets implements Identity {
   /** The global id of the first login. Requests, watches and locks carry it, so it never changes. */
   clientId = 0;
   source: TicketSource | undefined;
   readonly #tickets = new Map<number, Ticket>();
   readonly #changed = new Condition();
 
+  /** As with Ceph's clients, a cluster without cephx is accepted. The first login settles the method for good. */
+  methods: readonly number[];
+
   constructor(
     readonly user: string,
-    private readonly key: Key,
-  ) {}
+    public key: Key | undefined,
+  ) {
+    this.methods = key ? [AuthMethod.cephx, AuthMethod.none] : [AuthMethod.none];
+  }
 
-  /** When the first ticket should be renewed, on the clock of `performance.now()`. */
+  /** When the next ticket is due for renewal, on the clock of `performance.now()`. */
   get renewAt(): number {
-    return Math.min(...Array.from(this.#tickets.values(), (ticket) => ticket.renewAt));
+    const times = Array.from(this.#tickets.values(), (ticket) => ticket.renewAt);
+    return Math.min(...times.filter((time) => time > performance.now()));
+  }
+
+  get usesCephx(): boolean {
+    return this.methods[0] === AuthMethod.cephx;
   }
 
   newLogin(): Login {
-    return new Login(this.user, this.key, this.#tickets.get(EntityType.auth));
+    const previous = this.#tickets.get(EntityType.auth);
+    return new Login(this, this.usesCephx ? (previous?.globalId ?? 0) : this.clientId, previous);
   }
 
   adopt(login: Login): void {
     this.clientId ||= login.globalId;
+    this.methods = [login.method];
     for (const [service, ticket] of login.granted) this.#tickets.set(service, ticket);
     this.#changed.notify();
   }
@@ -51,6 +63,7 @@ export class Tickets {
 
   /** An authorizer from the newest ticket, after waiting for one that is valid. */
   async authorizer(service: number, signal: AbortSignal): Promise<AuthExchange> {
+    if (!this.usesCephx) return introduction(this.user, this.clientId);
     const available = (): boolean => {
       if (this.#valid(service)) return true;
       this.source?.renewTickets();

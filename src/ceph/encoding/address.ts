@@ -16,6 +16,7 @@ export interface EntityAddress {
 const AF_INET = 2;
 const AF_INET6 = 10;
 const SOCKADDR_STORAGE_LENGTH = 128;
+export const LEGACY_ADDRESS_LENGTH = 8 + SOCKADDR_STORAGE_LENGTH;
 
 /** The first byte tells the three encodings apart. */
 const Marker = { legacy: 0, single: 1, vector: 2 } as const;
@@ -76,18 +77,28 @@ export function hostBytes(ip: string): Buffer {
 }
 
 export function encodeAddress(encoder: Encoder, address: EntityAddress): Encoder {
+  // Ceph sizes an address of no family as an IPv6 one.
+  const sockaddr = encodeSockaddr(address, isIPv4(address.host) ? 16 : 28);
   return encoder.u8(Marker.single).struct(1, 1, () => {
-    encoder.u32(PROTOCOLS.indexOf(address.protocol)).u32(address.nonce);
-    // Ceph sizes an address of no family as an IPv6 one.
-    const ipv4 = isIPv4(address.host);
-    const sockaddr = Buffer.alloc(ipv4 ? 16 : 28);
-    if (address.host) {
-      sockaddr.writeUInt16LE(ipv4 ? AF_INET : AF_INET6, 0);
-      sockaddr.writeUInt16BE(address.port, 2);
-      sockaddr.set(hostBytes(address.host), ipv4 ? 4 : 8);
-    }
-    encoder.blob(sockaddr);
+    encoder.u32(PROTOCOLS.indexOf(address.protocol)).u32(address.nonce).blob(sockaddr);
   });
+}
+
+/** The form in messenger v1's greeting, whose address family is big-endian. */
+export function encodeLegacyAddress(encoder: Encoder, address: EntityAddress): Encoder {
+  const sockaddr = encodeSockaddr(address, SOCKADDR_STORAGE_LENGTH);
+  sockaddr.subarray(0, 2).reverse();
+  return encoder.u32(Marker.legacy).u32(address.nonce).raw(sockaddr);
+}
+
+function encodeSockaddr({ host, port }: EntityAddress, length: number): Buffer {
+  const sockaddr = Buffer.alloc(length);
+  if (host) {
+    sockaddr.writeUInt16LE(isIPv4(host) ? AF_INET : AF_INET6, 0);
+    sockaddr.writeUInt16BE(port, 2);
+    sockaddr.set(hostBytes(host), isIPv4(host) ? 4 : 8);
+  }
+  return sockaddr;
 }
 
 export function encodeAddressVector(encoder: Encoder, addresses: readonly EntityAddress[]): Encoder {

@@ -1,26 +1,15 @@
-import { randomBytes } from 'node:crypto';
 import type { AuthExchange } from '../auth/exchange.js';
 import { formatEndpoint, type EntityAddress } from '../encoding/address.js';
-import { DecodeError, Decoder } from '../encoding/decoder.js';
-import { Encoder } from '../encoding/encoder.js';
 import { EntityType } from '../encoding/entity.js';
 import { Backoff } from '../support/backoff.js';
 import { CephError, hasCode, toError } from '../support/errors.js';
 import { describeWaits } from '../support/wait.js';
-import { Tag, type Frame } from './frame.js';
-import {
-  authenticate,
-  AuthRejected,
-  greet,
-  resumeSession,
-  startSession,
-  type ResumableSession,
-  type SessionRequest,
-  type WireMode,
-} from './handshake.js';
+import { AuthRejected, type Channel } from './channel.js';
+import { handshake } from './handshake.js';
 import { Link } from './link.js';
-import { decodeMessage, encodeMessage, type IncomingMessage, type OutgoingMessage } from './message.js';
+import type { IncomingMessage, OutgoingMessage } from './message.js';
 import type { Messenger } from './messenger.js';
+import { Session } from './session.js';
 
 export interface Peer {
   type: 'mon' | 'osd' | 'mds' | 'mgr';
@@ -52,50 +41,51 @@ type State =
   | { name: 'idle' }
   | { name: 'waiting'; timer: NodeJS.Timeout }
   | { name: 'connecting'; attempt: AbortController }
-  | { name: 'ready'; link: Link; mode: WireMode }
+  | { name: 'ready'; link: Link; channel: Channel }
   | { name: 'closed' };
 
 /** A session with one daemon. It connects when first used, and keeps trying until it succeeds or is closed. */
 export class Connection {
-  /** The features that both sides have; known once it has been ready. */
-  features = 0n;
   #state: State = { name: 'idle' };
   #lastFailure: Error | undefined;
   #hasRenewedTicket = false;
   readonly #backoff = new Backoff(50, 5000);
   readonly #target: EntityAddress | undefined;
-  #clientCookie = newCookie();
-  #resumable: ResumableSession | undefined;
-  /** Messages that the peer may not have. The last has the number `#sent`. */
-  #unacknowledged: OutgoingMessage[] = [];
-  #sent = 0;
-  #received = 0;
-  #lastAcknowledged = 0;
+  readonly #session: Session;
 
   constructor(
     private readonly messenger: Messenger,
     private readonly options: ConnectionOptions,
     private readonly onClosed: () => void,
   ) {
-    const v2 = options.addresses.filter(({ protocol }) => protocol === 'v2' || protocol === 'any');
-    this.#target = v2.find((address) => messenger.sharesFamilyWith(address)) ?? v2[0];
+    const rank = (address: EntityAddress): number =>
+      (messenger.sharesFamilyWith(address) ? 0 : 2) + (address.protocol === 'v1' ? 1 : 0);
+    [this.#target] = options.addresses.filter(({ host }) => host).sort((a, b) => rank(a) - rank(b));
+    this.#session = new Session(options.lossless ?? false, (reason) => {
+      if (this.#state.name !== 'closed') options.onReset?.(reason);
+    });
   }
 
   get ready(): boolean {
     return this.#state.name === 'ready';
   }
 
+  /** The features that both sides have; known once it has been ready. */
+  get features(): bigint {
+    return this.#session.features;
+  }
+
   /** The wire mode, while it is ready. */
-  get mode(): WireMode | undefined {
-    return this.#state.name === 'ready' ? this.#state.mode : undefined;
+  get mode(): Channel['mode'] | undefined {
+    return this.#state.name === 'ready' ? this.#state.channel.mode : undefined;
   }
 
   /** Such as "osd.3 at 10.0.0.7:6800 (connection refused)". */
   describe(): string {
-    const address = this.#target ?? this.options.addresses[0];
+    const where = `${this.options.peer.name} at ${this.#target ? formatEndpoint(this.#target) : 'no address'}`;
+    if (this.ready) return where;
     const [awaited] = this.#state.name === 'connecting' ? describeWaits(this.#state.attempt.signal) : [];
-    const trouble = awaited ? `which needs ${awaited}` : (this.#lastFailure?.message ?? 'connecting');
-    return `${this.options.peer.name} at ${address ? formatEndpoint(address) : 'no address'}${this.ready ? '' : ` (${trouble})`}`;
+    return `${where} (${awaited ? `which needs ${awaited}` : (this.#lastFailure?.message ?? 'connecting')})`;
   }
 
   open(): void {
@@ -108,9 +98,7 @@ export class Connection {
   send(message: OutgoingMessage): void {
     const state = this.#state;
     if (state.name === 'closed') return;
-    if (state.name === 'ready') this.#transmit(state.link, message, this.#sent + 1);
-    this.#sent++;
-    if (state.name !== 'ready' || this.#resumable) this.#unacknowledged.push(message);
+    this.#session.send(message, state.name === 'ready' ? state.channel : undefined);
     this.open();
   }
 
@@ -118,16 +106,10 @@ export class Connection {
   close(): void {
     const state = this.#state;
     this.#state = { name: 'closed' };
-    this.#unacknowledged = [];
     if (state.name === 'waiting') clearTimeout(state.timer);
     else if (state.name === 'connecting') state.attempt.abort();
     else if (state.name === 'ready') state.link.close();
     this.onClosed();
-  }
-
-  #transmit(link: Link, message: OutgoingMessage, sequence: number): void {
-    link.send(Tag.message, encodeMessage(message, sequence, this.#received));
-    this.#lastAcknowledged = this.#received;
   }
 
   #retryLater(): void {
@@ -138,14 +120,49 @@ export class Connection {
     const attempt = new AbortController();
     this.#state = { name: 'connecting', attempt };
     try {
-      await this.#handshake(attempt.signal);
+      const { link, channel } = await this.#establish(attempt.signal);
+      attempt.signal.throwIfAborted();
+      link.run({
+        consumeNext: () => this.#consumeNext(link, channel),
+        onSilence: () => channel.sendKeepalive(),
+        beforeFlush: () => this.#session.acknowledge(channel),
+        onBroken: (error) => this.#onBroken(error),
+      });
+      this.#session.replay(channel);
+      this.#state = { name: 'ready', link, channel };
     } catch (thrown) {
       if (attempt.signal.aborted) return;
       attempt.abort();
-      this.#onAttemptFailed(toError(thrown));
-      return;
+      return this.#onAttemptFailed(toError(thrown));
     }
-    if (this.ready) this.options.onReady?.();
+    this.#lastFailure = undefined;
+    this.#hasRenewedTicket = false;
+    this.#backoff.reset();
+    this.options.onReady?.();
+  }
+
+  async #establish(signal: AbortSignal): Promise<{ link: Link; channel: Channel }> {
+    const { messenger } = this;
+    const { peer, login } = this.options;
+    const peerType = EntityType[peer.type];
+    const target = this.#target;
+    const exchange = await (login ?? messenger.tickets.authorizer(peerType, signal));
+    if (!target) throw new CephError('EDESTADDRREQ', 'the map gives it no address');
+    signal.throwIfAborted();
+
+    const link = new Link(target);
+    signal.addEventListener('abort', () => link.close());
+    const channel = await handshake(link, {
+      peerType,
+      target,
+      exchange,
+      modes: messenger.modesFor(peer.type),
+      session: this.#session,
+      ownAddress: (seen) => messenger.learnAddress(seen),
+      clientId: () => messenger.globalId || exchange.globalId,
+      nextGlobalSequence: (atLeast) => messenger.nextGlobalSequence(atLeast),
+    });
+    return { link, channel };
   }
 
   #onAttemptFailed(error: Error): void {
@@ -161,81 +178,18 @@ export class Connection {
     this.options.onAttemptFailed?.(error);
   }
 
-  async #handshake(signal: AbortSignal): Promise<void> {
-    const { messenger } = this;
-    const { peer, login } = this.options;
-    const target = this.#target;
-    const exchange = await (login ?? messenger.tickets.authorizer(EntityType[peer.type], signal));
-    if (!target) throw new CephError('EPROTONOSUPPORT', 'it has no messenger v2 address');
-    signal.throwIfAborted();
-
-    const link = new Link(target);
-    signal.addEventListener('abort', () => link.close());
-    messenger.learnAddress(await greet(link, EntityType[peer.type], target));
-    const mode = await authenticate(link, exchange, messenger.modesFor(peer.type));
-    await this.#establish(link, target, exchange, signal);
-    signal.throwIfAborted();
-
-    link.run({
-      onFrame: (frame) => this.#onFrame(link, frame),
-      beforeFlush: () => this.#acknowledge(link),
-      onBroken: (error) => this.#onBroken(error),
-    });
-    this.#state = { name: 'ready', link, mode };
-    this.#lastFailure = undefined;
-    this.#hasRenewedTicket = false;
-    this.#backoff.reset();
-
-    let sequence = this.#sent - this.#unacknowledged.length;
-    for (const message of this.#unacknowledged) this.#transmit(link, message, ++sequence);
-    if (!this.#resumable) this.#unacknowledged = [];
-  }
-
-  async #establish(link: Link, target: EntityAddress, exchange: AuthExchange, signal: AbortSignal): Promise<void> {
-    const { messenger } = this;
-    const request = (): SessionRequest => ({
-      self: messenger.address,
-      globalId: messenger.globalId || exchange.globalId,
-      target,
-      lossless: this.options.lossless ?? false,
-      clientCookie: this.#clientCookie,
-      nextGlobalSequence: (atLeast) => messenger.nextGlobalSequence(atLeast),
-    });
-    if (this.#resumable) {
-      const resumption = await resumeSession(link, request(), this.#resumable, this.#received);
-      signal.throwIfAborted();
-      if (resumption.outcome === 'resumed') return this.#dropAcknowledged(resumption.peerReceived);
-      this.#resumable = undefined;
-      this.#received = 0;
-      if (resumption.forgotten) this.#reset(new CephError('ECONNRESET', 'the daemon has forgotten our session'));
+  #consumeNext(link: Link, channel: Channel): boolean {
+    const session = this.#session;
+    const item = channel.next();
+    if (item === undefined) return false;
+    if (typeof item === 'number') {
+      session.peerHas(item);
+    } else if (session.accept(item)) {
+      // Starts a batch, which the acknowledgement joins.
+      if (session.resumable) link.batch();
+      this.options.onMessage(item);
     }
-    const { features, lossy, serverCookie } = await startSession(link, request());
-    this.features = features;
-    this.#resumable = lossy ? undefined : { serverCookie, connectSequence: 0 };
-  }
-
-  #onFrame(link: Link, { tag, segments }: Frame): void {
-    if (tag === Tag.ack) return this.#dropAcknowledged(new Decoder(segments[0]!).u64());
-    if (tag !== Tag.message) throw new DecodeError(`unexpected frame ${tag} in an open session`);
-    const message = decodeMessage(segments);
-    if (message.sequence <= this.#received) return;
-    this.#received = message.sequence;
-    if (this.#resumable) {
-      this.#dropAcknowledged(message.acknowledged);
-      link.scheduleFlush();
-    }
-    this.options.onMessage(message);
-  }
-
-  #acknowledge(link: Link): void {
-    if (!this.#resumable || this.#lastAcknowledged === this.#received) return;
-    this.#lastAcknowledged = this.#received;
-    link.sendControl(Tag.ack, new Encoder(8).u64(this.#received));
-  }
-
-  #dropAcknowledged(sequence: number): void {
-    const count = this.#unacknowledged.length - (this.#sent - sequence);
-    if (count > 0) this.#unacknowledged.splice(0, count);
+    return true;
   }
 
   #onBroken(error: Error): void {
@@ -243,18 +197,7 @@ export class Connection {
     this.#state = { name: 'idle' };
     const level = hasCode(error, 'ECONNRESET', 'EPIPE') ? 'debug' : 'warn';
     this.messenger.log[level]({}, `lost the connection to ${this.describe()}`);
-    if (this.#resumable) this.#retryLater();
-    else this.#reset(error);
+    if (this.#session.resumable) this.#retryLater();
+    else this.#session.reset(error);
   }
-
-  #reset(reason: Error): void {
-    this.#unacknowledged = [];
-    this.#sent = this.#received = this.#lastAcknowledged = 0;
-    this.#clientCookie = newCookie();
-    this.options.onReset?.(reason);
-  }
-}
-
-function newCookie(): bigint {
-  return randomBytes(8).readBigUInt64LE() | 1n;
 }

@@ -4,7 +4,7 @@ import { formatAddress, type EntityAddress } from '../encoding/address.js';
 import { CephError } from '../support/errors.js';
 import type { Log } from '../support/log.js';
 import { Connection, type ConnectionOptions, type Peer } from './connection.js';
-import { WireModes, type WireMode } from './handshake.js';
+import { WireModes, type WireMode } from './channel.js';
 
 export type { WireMode };
 
@@ -55,8 +55,9 @@ export class Messenger {
   }
 
   /** The first daemon's view of our host stands for good: watches, locks and the blocklist all name us by it. */
-  learnAddress(seen: EntityAddress): void {
+  learnAddress(seen: EntityAddress): EntityAddress {
     if (!this.#address.host) this.#address = { ...this.#address, host: seen.host };
+    return this.#address;
   }
 
   sharesFamilyWith({ host }: EntityAddress): boolean {

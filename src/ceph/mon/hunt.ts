@@ -1,8 +1,8 @@
 import type { Login } from '../auth/login.js';
 import type { Tickets } from '../auth/tickets.js';
-import { formatEndpoint, sameProcess } from '../encoding/address.js';
+import { formatEndpoint, sameProcess, type EntityAddress } from '../encoding/address.js';
 import type { Connection } from '../messenger/connection.js';
-import { AuthRejected } from '../messenger/handshake.js';
+import { AuthRejected } from '../messenger/channel.js';
 import type { IncomingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import { Backoff } from '../support/backoff.js';
@@ -24,6 +24,11 @@ export interface HuntListener {
   onRefused(error: Error): void;
 }
 
+interface Candidate {
+  name: string;
+  address: EntityAddress;
+}
+
 /** How long one monitor has before the next is tried beside it. */
 const HEAD_START_MS = 300;
 
@@ -31,7 +36,7 @@ const HEAD_START_MS = 300;
 export class Hunt {
   #stopped = false;
   #timer: NodeJS.Timeout | undefined;
-  #queue: Monitor[] = [];
+  #queue: Candidate[] = [];
   /** By address. A slow attempt lasts into later rounds. */
   readonly #attempts = new Map<string, Connection>();
   readonly #failures = new Map<string, { text: string; hopeless: boolean }>();
@@ -65,7 +70,9 @@ export class Hunt {
   /** The configured names are looked up afresh, in case every monitor of the last map has been replaced. */
   #startRound(): void {
     this.#queue = [];
-    for (const monitor of this.known) this.#enqueue(monitor);
+    for (const { name, addresses } of this.known) {
+      for (const address of addresses) this.#enqueue({ name, address });
+    }
     for (const seed of this.seeds) void this.#enqueueSeed(seed);
     this.#schedule(0);
   }
@@ -74,7 +81,7 @@ export class Hunt {
     try {
       for (const address of await resolveSeed(seed)) {
         const isKnown = this.known.some(({ addresses }) => addresses.some((other) => sameProcess(other, address)));
-        if (!isKnown) this.#enqueue({ name: 'mon', addresses: [address] });
+        if (!isKnown) this.#enqueue({ name: 'mon', address });
       }
       this.#failures.delete(seed.host);
       if (this.#attempts.size === 0) this.#schedule(0);
@@ -83,9 +90,11 @@ export class Hunt {
     }
   }
 
-  /** At a random place, so that clients spread over the monitors. */
-  #enqueue(monitor: Monitor): void {
-    this.#queue.splice(Math.floor(Math.random() * (this.#queue.length + 1)), 0, monitor);
+  /** At a random place, so that clients spread over the monitors, but messenger v1 last. */
+  #enqueue(candidate: Candidate): void {
+    const isV1 = ({ address }: Candidate): number => Number(address.protocol === 'v1');
+    this.#queue.splice(Math.floor(Math.random() * (this.#queue.length + 1)), 0, candidate);
+    this.#queue.sort((a, b) => isV1(a) - isV1(b));
   }
 
   #schedule(delayMs: number): void {
@@ -94,21 +103,21 @@ export class Hunt {
   }
 
   #tryNext(): void {
-    const monitor = this.#queue.shift();
-    if (!monitor) {
+    const candidate = this.#queue.shift();
+    if (!candidate) {
       this.#timer = setTimeout(() => this.#startRound(), this.#backoff.next());
       return;
     }
-    const endpoint = formatEndpoint(monitor.addresses[0] ?? { host: '', port: 0 });
-    if (!this.#attempts.has(endpoint)) this.#attempt(monitor, endpoint);
+    const endpoint = formatEndpoint(candidate.address);
+    if (!this.#attempts.has(endpoint)) this.#attempt(candidate, endpoint);
     this.#schedule(HEAD_START_MS);
   }
 
-  #attempt({ name, addresses }: Monitor, endpoint: string): void {
+  #attempt({ name, address }: Candidate, endpoint: string): void {
     const login = this.tickets.newLogin();
     const connection = this.messenger.connect({
       peer: { type: 'mon', name },
-      addresses,
+      addresses: [address],
       login,
       onReady: () => {
         this.#attempts.delete(endpoint);
@@ -135,7 +144,8 @@ export class Hunt {
   #judge(error: Error, endpoint: string): void {
     if (error instanceof AuthRejected) {
       this.tickets.discardExpiredLogin();
-      const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: the key is wrong, or there is no such user`;
+      const cause = this.tickets.key ? 'the key is wrong, or there is no such user' : 'no key was given';
+      const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: ${cause}`;
       this.listener.onRefused(new CephError('EACCES', problem));
     } else if (this.#queue.length + this.#attempts.size === 0) {
       const hopeless = Array.from(this.#failures.values()).every((failure) => failure.hopeless);

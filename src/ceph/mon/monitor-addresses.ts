@@ -3,13 +3,8 @@ import { isIP, isIPv6 } from 'node:net';
 import { canonicalHost, type EntityAddress } from '../encoding/address.js';
 import { CephError } from '../support/errors.js';
 
-/** A monitor as configured. Its host may still be a name. */
-export interface MonitorSeed {
-  host: string;
-  /** Its messenger v2 port. */
-  port: number;
-  nonce: number;
-}
+/** A monitor's address as configured. Its host may still be a name; protocol `any` means that the port will tell. */
+export type MonitorSeed = EntityAddress;
 
 const V2_PORT = 3300;
 const V1_PORT = 6789;
@@ -19,10 +14,7 @@ const ENTRY = /\[(?:[^[\]]|\[[^[\]]*\])*\](?![:/])|[^\s,;]+/g;
 const ADDRESS =
   /^(?:(?<protocol>v1|v2|any):)?(?:\[(?<ipv6>[^\]]+)\]|(?<host>[\w.-]+))(?::(?<port>\d+))?(?:\/(?<nonce>\d+))?$/;
 
-/**
- * Parses `mon_host` entries. A monitor listed only by a v1 address is tried on the standard v2 port of its host, where
- * monitors have listened since Nautilus.
- */
+/** Parses `mon_host` entries. */
 export function parseMonitors(entries: readonly string[]): MonitorSeed[] {
   const seeds = entries.flatMap((entry) => entry.match(ENTRY) ?? []).flatMap(parseEntry);
   if (seeds.length === 0) throw new CephError('EINVAL', 'no monitor address is given');
@@ -32,16 +24,11 @@ export function parseMonitors(entries: readonly string[]): MonitorSeed[] {
 function parseEntry(entry: string): MonitorSeed[] {
   const isVector = /^\[.*\]$/s.test(entry) && !isIPv6(entry.slice(1, -1));
   const members = isVector ? entry.slice(1, -1).split(',') : [entry];
-  const addresses = members.map((member) => parseAddress(member.trim()));
-  const v2 = addresses.filter(({ isV1 }) => !isV1);
-  return (v2.length > 0 ? v2 : addresses).map(({ host, port, nonce, isV1 }) => ({
-    host,
-    port: isV1 ? V2_PORT : port,
-    nonce,
-  }));
+  return members.flatMap((member) => parseAddress(member.trim()));
 }
 
-function parseAddress(text: string): MonitorSeed & { isV1: boolean } {
+/** An address with neither protocol nor port stands for both standard ports. */
+function parseAddress(text: string): MonitorSeed[] {
   const bracketed = text.replace(/^((?:v1|v2|any):)?(.*)$/, (whole, prefix: string | undefined, rest: string) =>
     isIPv6(rest) ? `${prefix ?? ''}[${rest}]` : whole,
   );
@@ -51,15 +38,22 @@ function parseAddress(text: string): MonitorSeed & { isV1: boolean } {
   if (parts.ipv6 !== undefined && !isIPv6(parts.ipv6)) throw invalid('has no IPv6 address in its brackets');
   const host = (parts.ipv6 ?? parts.host)!;
   if (/^[\d.]+$/.test(host) && !isIP(host)) throw invalid('has a malformed IPv4 address');
-  const port = Number(parts.port ?? 0) || V2_PORT;
+  const port = Number(parts.port ?? 0);
   if (port > 65535) throw invalid('has a port above 65535');
   const nonce = Number(parts.nonce ?? 0);
   if (nonce >= 2 ** 32) throw invalid('has a nonce above 32 bits');
-  return { host, port, nonce, isV1: parts.protocol === 'v1' || (parts.protocol !== 'v2' && port === V1_PORT) };
+  const protocol = (parts.protocol ?? 'any') as MonitorSeed['protocol'];
+  if (port > 0) return [{ protocol: protocol === 'any' && port === V1_PORT ? 'v1' : protocol, host, port, nonce }];
+  const standard: MonitorSeed[] = [
+    { protocol: 'v2', host, port: V2_PORT, nonce },
+    { protocol: 'v1', host, port: V1_PORT, nonce },
+  ];
+  return standard.filter((seed) => protocol === 'any' || protocol === seed.protocol);
 }
 
 /** A name may stand for several monitors. */
-export async function resolveSeed({ host, port, nonce }: MonitorSeed): Promise<EntityAddress[]> {
+export async function resolveSeed(seed: MonitorSeed): Promise<EntityAddress[]> {
+  const { host } = seed;
   const hosts = isIP(host) ? [host] : (await lookup(host, { all: true })).map(({ address }) => address);
-  return hosts.map((ip) => ({ protocol: 'v2', host: canonicalHost(ip), port, nonce }));
+  return hosts.map((ip) => ({ ...seed, host: canonicalHost(ip) }));
 }

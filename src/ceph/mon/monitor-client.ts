@@ -1,4 +1,5 @@
-import type { Tickets, TicketSource } from '../auth/tickets.js';
+import type { Tickets } from '../auth/tickets.js';
+import { AuthMessageType } from '../messenger/auth-messages.js';
 import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import { CephError } from '../support/errors.js';
@@ -9,29 +10,29 @@ import { Hunt, type MonitorSession } from './hunt.js';
 import type { MonitorSeed } from './monitor-addresses.js';
 import * as wire from './monitor-messages.js';
 import { PendingCalls } from './pending-calls.js';
+import { TicketRenewal } from './ticket-renewal.js';
 
 type State =
   | { name: 'new' }
   | { name: 'hunting'; hunt: Hunt }
-  | { name: 'open'; session: MonitorSession; renewing: boolean }
+  | { name: 'open'; session: MonitorSession; renewal: TicketRenewal; upgrade?: Hunt }
   | { name: 'resting'; timer: NodeJS.Timeout }
   | { name: 'closed' };
 
 type Handler = (message: IncomingMessage) => void;
 
-/** The shortest time between two hunts or two renewals, so that a monitor that keeps refusing is not hammered. */
+/** The shortest time between two hunts, so that a monitor that keeps hanging up is not hammered. */
 const SHORTEST_INTERVAL_MS = 500;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+/** How long to look for a messenger v2 port before settling for v1. A firewall may let only the one through. */
+const UPGRADE_MS = 10_000;
 
 /** A session with any one monitor, replaced when it fails. Subscriptions and unanswered requests carry over. */
-export class MonitorClient implements TicketSource {
+export class MonitorClient {
   #state: State = { name: 'new' };
   #map: wire.MonitorMap | undefined;
   #config: ReadonlyMap<string, string> | undefined;
   #refusal: Error | undefined;
   #huntedAt = -Infinity;
-  #renewedAt = -Infinity;
-  #renewalTimer: NodeJS.Timeout | undefined;
   readonly #progress = new Condition();
   readonly #calls = new PendingCalls((message) => this.#send(message));
   readonly #subscriptions = new Map<string, () => number>();
@@ -49,7 +50,9 @@ export class MonitorClient implements TicketSource {
     this.subscribe('config');
     this.onMessage(Type.monitorMap, (message) => this.#onMonitorMap(wire.decodeMonitorMap(message)));
     this.onMessage(Type.config, (message) => this.#onConfig(wire.decodeConfig(message)));
-    this.onMessage(Type.authReply, (message) => this.#onRenewal(message));
+    this.onMessage(AuthMessageType.reply, (message) => {
+      if (this.#state.name === 'open') this.#state.renewal.onReply(message);
+    });
     this.onMessage(Type.getVersionReply, (message) =>
       this.#calls.answer(wire.decodeVersionReply(message).tid, message),
     );
@@ -125,18 +128,26 @@ export class MonitorClient implements TicketSource {
     );
   }
 
+  /** A new session brings new tickets anyway, so there is nothing to do without one. */
   renewTickets(): void {
-    this.#scheduleRenewal(0);
+    if (this.#state.name === 'open') this.#state.renewal.renewSoon();
   }
 
   close(reason: Error): void {
-    const state = this.#state;
-    this.#state = { name: 'closed' };
-    clearTimeout(this.#renewalTimer);
-    if (state.name === 'hunting') state.hunt.stop();
-    else if (state.name === 'open') state.session.connection.close();
-    else if (state.name === 'resting') clearTimeout(state.timer);
+    this.#enter({ name: 'closed' });
     this.#calls.close(reason);
+  }
+
+  #enter(next: State): void {
+    const state = this.#state;
+    this.#state = next;
+    if (state.name === 'hunting') state.hunt.stop();
+    else if (state.name === 'resting') clearTimeout(state.timer);
+    else if (state.name === 'open') {
+      state.upgrade?.stop();
+      state.renewal.stop();
+      state.session.connection.close();
+    }
   }
 
   #call(what: string, build: (tid: number) => OutgoingMessage, signal?: AbortSignal): Promise<IncomingMessage> {
@@ -149,68 +160,64 @@ export class MonitorClient implements TicketSource {
 
   #hunt(): void {
     this.#huntedAt = performance.now();
-    const hunt = new Hunt(this.messenger, this.tickets, this.#map?.monitors ?? [], this.seeds, {
+    const hunt = this.#newHunt(this.#map?.monitors ?? [], this.seeds, (error) => {
+      if (this.#map && !this.#refusal) this.log.error({}, error.message);
+      this.#refusal = error;
+      this.#progress.notify();
+    });
+    this.#enter({ name: 'hunting', hunt });
+  }
+
+  #newHunt(monitors: readonly wire.Monitor[], seeds: readonly MonitorSeed[], onRefused: (error: Error) => void): Hunt {
+    return new Hunt(this.messenger, this.tickets, monitors, seeds, {
       onFound: (session) => this.#onFound(session),
       onMessage: (message) => this.#handlers.get(message.type)?.forEach((handler) => handler(message)),
       onLost: () => {
         const delay = Math.max(0, this.#huntedAt + SHORTEST_INTERVAL_MS - performance.now());
-        this.#state = { name: 'resting', timer: setTimeout(() => this.#hunt(), delay) };
+        this.#enter({ name: 'resting', timer: setTimeout(() => this.#hunt(), delay) });
       },
-      onRefused: (error) => {
-        if (this.#map && !this.#refusal) this.log.error({}, error.message);
-        this.#refusal = error;
-        this.#progress.notify();
-      },
+      onRefused,
     });
-    this.#state = { name: 'hunting', hunt };
   }
 
   #onFound(session: MonitorSession): void {
-    this.#state = { name: 'open', session, renewing: false };
+    if (!this.#map && this.tickets.key && session.login.granted.size === 0) {
+      this.log.warn({}, 'the cluster does not use cephx, so the key is not needed and nothing is authenticated');
+    }
+    this.#enter({ name: 'open', session, renewal: new TicketRenewal(session, this.tickets, this.log) });
     this.#refusal = undefined;
-    this.#adoptTickets(session);
     this.#send(wire.encodeSubscribe(Array.from(this.#subscriptions, ([name, next]) => [name, next()] as const)));
     this.#calls.resend();
   }
 
   #onMonitorMap(map: wire.MonitorMap): void {
-    if (this.#map && map.fsid !== this.#map.fsid) {
-      throw new CephError('EPROTO', `this monitor belongs to cluster ${map.fsid}, not ${this.#map.fsid}`);
+    const before = this.#map;
+    if (before && map.fsid !== before.fsid) {
+      throw new CephError('EPROTO', `this monitor belongs to cluster ${map.fsid}, not ${before.fsid}`);
     }
-    if (!this.#map || map.epoch > this.#map.epoch) this.#map = map;
+    if (before && map.authEpoch > before.authEpoch) this.renewTickets();
+    if (!before || map.epoch > before.epoch) this.#map = map;
+    this.#preferV2(map);
     this.#progress.notify();
+  }
+
+  /** The v1 session stays in use until a v2 one is open. */
+  #preferV2({ monitors }: wire.MonitorMap): void {
+    const state = this.#state;
+    if (state.name !== 'open' || state.session.connection.mode !== 'v1') return;
+    const v2 = monitors.map(({ name, addresses }) => ({
+      name,
+      addresses: addresses.filter((a) => a.protocol === 'v2'),
+    }));
+    if (v2.every(({ addresses }) => addresses.length === 0)) return;
+    state.upgrade?.stop();
+    const upgrade = (state.upgrade = this.#newHunt(v2, [], () => {}));
+    setTimeout(() => upgrade.stop(), UPGRADE_MS).unref();
   }
 
   #onConfig(config: ReadonlyMap<string, string>): void {
     this.messenger.applyClusterConfig(config);
     this.#config = config;
     this.#progress.notify();
-  }
-
-  #adoptTickets({ login }: MonitorSession): void {
-    this.tickets.adopt(login);
-    this.#scheduleRenewal(this.tickets.renewAt);
-  }
-
-  /** A new session brings new tickets anyway, so there is nothing to do while hunting. */
-  #scheduleRenewal(at: number): void {
-    clearTimeout(this.#renewalTimer);
-    const delay = Math.max(at, this.#renewedAt + SHORTEST_INTERVAL_MS) - performance.now();
-    const renew = (): void => {
-      const state = this.#state;
-      if (state.name !== 'open' || state.renewing) return;
-      state.renewing = true;
-      this.#renewedAt = performance.now();
-      this.#send(wire.encodeAuth(state.session.login.request()));
-    };
-    this.#renewalTimer = setTimeout(renew, Math.min(Math.max(delay, 0), LONGEST_TIMER_MS)).unref();
-  }
-
-  #onRenewal(message: IncomingMessage): void {
-    if (this.#state.name !== 'open') return;
-    const { session } = this.#state;
-    session.login.finish(session.login.globalId, wire.decodeAuthReply(message));
-    this.#state.renewing = false;
-    this.#adoptTickets(session);
   }
 }

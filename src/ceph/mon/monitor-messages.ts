@@ -1,9 +1,8 @@
 import { hostname } from 'node:os';
-import { AUTH_METHOD_CEPHX } from '../auth/exchange.js';
 import { decodeAddressVector, type EntityAddress } from '../encoding/address.js';
 import { DecodeError, Decoder } from '../encoding/decoder.js';
 import { EMPTY, Encoder } from '../encoding/encoder.js';
-import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
+import { PAXOS_HEADER_LENGTH, paxosHeader, type IncomingMessage, type OutgoingMessage } from '../messenger/message.js';
 import { CephError } from '../support/errors.js';
 import { decodeCommandResult, encodeCommand, type Command, type CommandResult } from './command.js';
 
@@ -12,8 +11,6 @@ export const MonitorMessageType = {
   statfs: 13,
   statfsReply: 14,
   subscribe: 15,
-  auth: 17,
-  authReply: 18,
   getVersion: 19,
   getVersionReply: 20,
   poolOpReply: 48,
@@ -22,13 +19,6 @@ export const MonitorMessageType = {
   commandReply: 51,
   config: 62,
 } as const;
-
-const PAXOS_HEADER_LENGTH = 18;
-
-/** PaxosServiceMessage. A monitor holds the request until it has caught up with `version`. */
-function paxosHeader(version = 0): Encoder {
-  return new Encoder().u64(version).u16(0xffff).u64(0);
-}
 
 function afterPaxosHeader(message: IncomingMessage): Decoder {
   return new Decoder(message.front.subarray(PAXOS_HEADER_LENGTH));
@@ -43,6 +33,8 @@ export interface MonitorMap {
   fsid: string;
   epoch: number;
   monitors: Monitor[];
+  /** Rises when the cluster throws its service keys away, and with them every ticket. */
+  authEpoch: number;
 }
 
 /** MMonMap */
@@ -62,8 +54,20 @@ export function decodeMonitorMap(message: IncomingMessage): MonitorMap {
         addresses: decodeAddressVector(decoder),
       }));
     });
-    return { fsid, epoch, monitors };
+    return { fsid, epoch, monitors, authEpoch: version >= 10 ? decodeAuthEpoch(decoder) : 0 };
   });
+}
+
+function decodeAuthEpoch(decoder: Decoder): number {
+  const skipNames = (): unknown => decoder.list((d) => d.blob());
+  skipNames(); // ranks
+  decoder.skip(1); // oldest release
+  decoder.skip(4 * decoder.count() + 1); // removed ranks, election strategy
+  skipNames(); // disallowed leaders
+  decoder.skip(1); // stretch mode
+  decoder.blob(); // tiebreaker
+  skipNames(); // marked down
+  return decoder.u32();
 }
 
 /** MConfig */
@@ -76,22 +80,6 @@ export function decodeConfig(message: IncomingMessage): Map<string, string> {
 export function encodeSubscribe(starts: Iterable<readonly [string, number]>): OutgoingMessage {
   const front = new Encoder().list(starts, (e, [name, start]) => e.string(name).u64(start).u8(0));
   return { type: MonitorMessageType.subscribe, version: 3, front: front.string(hostname().split('.')[0]!).finish() };
-}
-
-/** MAuth */
-export function encodeAuth(payload: Buffer): OutgoingMessage {
-  const front = paxosHeader().u32(AUTH_METHOD_CEPHX).blob(payload).u32(0).finish();
-  return { type: MonitorMessageType.auth, version: 1, front };
-}
-
-/** MAuthReply */
-export function decodeAuthReply(message: IncomingMessage): Buffer {
-  const front = new Decoder(message.front);
-  front.skip(4);
-  const result = front.i32();
-  if (result < 0) throw CephError.fromResult(result, 'renewing tickets');
-  front.skip(8);
-  return front.blob();
 }
 
 /** MMonCommand */

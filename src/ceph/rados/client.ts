@@ -20,8 +20,8 @@ export interface Credentials {
   monitors: readonly string[];
   /** The cephx user, without `client.`. */
   user: string;
-  /** The user's key, in base64. */
-  key: string;
+  /** The user's key, in base64. Only a cluster without cephx needs none. */
+  key: string | undefined;
   /** Wire modes in order of preference. By default, the cluster's `ms_client_mode` and `ms_mon_client_mode`. */
   modes?: readonly WireMode[] | undefined;
 }
@@ -55,7 +55,7 @@ export class RadosClient {
    */
   static async connect({ monitors, user, key, modes, log = silentLog, signal }: ConnectOptions): Promise<RadosClient> {
     const seeds = parseMonitors(monitors);
-    const tickets = new Tickets(user, parseKey(key));
+    const tickets = new Tickets(user, key === undefined ? undefined : parseKey(key));
     const messenger = new Messenger(tickets, modes, log);
     const monitorClient = new MonitorClient(messenger, tickets, seeds, log);
     try {
@@ -67,6 +67,12 @@ export class RadosClient {
       monitorClient.close(new CephError('ENOTCONN', 'the client did not connect'));
       throw error;
     }
+  }
+
+  /** Takes the user's new key after a rotation. Connections, watches and locks are not disturbed. */
+  replaceKey(key: string): void {
+    this.messenger.tickets.key = parseKey(key);
+    this.monitors.renewTickets();
   }
 
   /** The N of `client.N`. */

@@ -38,7 +38,8 @@ export async function loadCredentials({ conf, id = 'admin', keyring }: Credentia
   const monitors = monitorHost ? [monitorHost] : monitorSections.flatMap(([, values]) => values.get('mon_addr') ?? []);
   if (monitors.length === 0) throw new CephError('EINVAL', `${path} sets no mon_host`);
 
-  const findKey = async (): Promise<string> => {
+  const findKey = async (): Promise<string | undefined> => {
+    if (setting('auth_client_required') === 'none') return undefined;
     if (keyring) return keyFromKeyring([keyring], name);
     const keyfile = setting('keyfile');
     if (keyfile) return (await readFirst('keyfile', [expand(keyfile)])).bytes.toString();

@@ -64,8 +64,9 @@ export function describeWaits(signal: AbortSignal): string[] {
 export function waitFor<T>(promise: Promise<T>, subject: WaitSubject, signal?: AbortSignal): Promise<T> {
   if (!signal) return promise;
   return new Promise((resolve, reject) => {
+    // Handled first, so that a rejection is not left unhandled when the signal has aborted already.
     let release: (() => void) | undefined;
-    void promise.then(resolve, reject).then(() => release?.());
+    void promise.finally(() => release?.()).then(resolve, reject);
     release = registerWait(signal, subject, reject);
   });
 }

@@ -4,12 +4,14 @@ import { readFileSync } from 'node:fs';
 import { createServer, type AddressInfo } from 'node:net';
 import { test } from 'node:test';
 import { formatAddress, loadCredentials, RadosClient } from '../../../src/ceph/rados/index.js';
+import { silentLog } from '../../../src/ceph/support/log.js';
 import { uniqueName } from '../../harness/cluster.js';
 import { eventually } from '../../harness/process.js';
 import { connectClient } from '../../harness/rados.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
+const [, v1Monitor] = /v1:([\d.:]+)/.exec(readFileSync(cluster.conf, 'utf8'))!;
 
 async function closedPort() {
   const server = createServer().listen(0, '127.0.0.1');
@@ -29,6 +31,8 @@ test('a wrong key and an unknown user are refused at once', async () => {
   const refusal = { code: 'EACCES', message: /refused client\.\w+: the key is wrong, or there is no such user/ };
   await assert.rejects(RadosClient.connect({ ...cluster.admin, key: other.key }), refusal);
   await assert.rejects(RadosClient.connect({ ...cluster.admin, user: 'nobody' }), refusal);
+  await assert.rejects(RadosClient.connect({ ...cluster.admin, key: other.key, monitors: [v1Monitor] }), refusal);
+  await assert.rejects(RadosClient.connect({ ...cluster.admin, key: undefined }), /requires cephx/);
 });
 
 test('an unreachable monitor is named when the call gives up', async () => {
@@ -50,12 +54,36 @@ test('hunting passes over monitors that refuse or never answer', async (t) => {
   assert.ok(client.osdMap.poolByName('rbd'));
 });
 
-test('a messenger v1 port is called that', async () => {
-  const [, v1] = /v1:([\d.:]+)/.exec(readFileSync(cluster.conf, 'utf8'))!;
-  await assert.rejects(RadosClient.connect({ ...cluster.admin, monitors: [`v2:${v1}`] }), {
+test('a client that was given only a v1 port moves to v2 under the same id', async (t) => {
+  const client = await connectClient(t, { ...cluster.admin, monitors: [v1Monitor] });
+  await eventually('the v2 port', () => client.monitors.describe() === `mon.a at ${cluster.layout.monitors[0]}`);
+  await client.monCommand({ prefix: 'osd stat' });
+  assert.equal(client.messenger.tickets.newLogin().globalId, client.globalId);
+});
+
+test('a client that insists on secure mode refuses a v1 port', async () => {
+  await assert.rejects(RadosClient.connect({ ...cluster.admin, monitors: [v1Monitor], modes: ['secure'] }), {
     code: 'EPROTONOSUPPORT',
-    message: /speaks messenger v1/,
+    message: /speaks messenger v1, which has no secure mode/,
   });
+});
+
+test('a client lives on its tickets after its key is rotated, and takes the new key', async (t) => {
+  const user = await cluster.createUser({ mon: 'profile rbd', osd: 'profile rbd pool=rbd' });
+  const errors: string[] = [];
+  const log = { ...silentLog, error: (_, message: string) => errors.push(message) };
+  const client = await connectClient(t, { ...user, log });
+  const renewals = t.mock.method(client.messenger.tickets, 'adopt');
+  const key = await cluster.rotateKey(user.user);
+
+  client.monitors.renewTickets();
+  await eventually('a renewal', () => renewals.mock.callCount() === 1);
+  assert.match(errors.splice(0).join(), /is no longer accepted/);
+  await (await client.pool('rbd')).write(uniqueName('rotated'), 0, Buffer.from('x'));
+
+  client.replaceKey(key);
+  await eventually('another renewal', () => renewals.mock.callCount() === 2);
+  assert.deepEqual(errors, []);
 });
 
 test('monitor and mgr commands return output, and fail in the words of the daemon', async (t) => {

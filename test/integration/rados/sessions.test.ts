@@ -27,58 +27,60 @@ async function connectToOsd(client: RadosClient, options: Partial<ConnectionOpti
   return connection;
 }
 
-test('a lossless session delivers each message once and in order over sockets that keep failing', async (t) => {
-  const client = await connectClient(t, cluster.admin);
-  const mds = await eventually('an active MDS', async () => {
-    const { mdsmap } = await cluster.json('ceph', 'fs', 'get', 'cephfs');
-    return Object.values<any>(mdsmap.info).find(({ state }) => state === 'up:active');
-  });
-  const { addr, nonce } = mds.addrs.addrvec.find(({ type }) => type === 'v2');
-  const [host, port] = addr.split(':');
-
-  // MClientSession: an MDS echoes the sequence number of each renewal.
-  const [CLIENT_SESSION, REQUEST_OPEN, OPEN, REQUEST_RENEWAL, RENEWAL] = [22, 0, 1, 4, 5];
-  const echoed: number[] = [];
-  const opened = deferred();
-  let handshakes = 0;
-  let resets = 0;
-  const connection = client.messenger.connect({
-    peer: { type: 'mds', name: 'mds.0' },
-    addresses: [{ protocol: 'v2', host, port: Number(port), nonce }],
-    lossless: true,
-    onReady: () => handshakes++,
-    onReset: () => resets++,
-    onMessage({ type, front }) {
-      if (type !== CLIENT_SESSION) return;
-      const decoder = new Decoder(front);
-      const operation = decoder.u32();
-      if (operation === OPEN) opened.resolve();
-      if (operation === RENEWAL) echoed.push(decoder.u64());
-    },
-  });
-  const send = (operation: number, sequence: number) =>
-    connection.send({
-      type: CLIENT_SESSION,
-      version: 1,
-      front: new Encoder().u32(operation).u64(sequence).zeros(16).finish(),
+for (const protocol of ['v2', 'v1'] as const) {
+  test(`a lossless ${protocol} session delivers each message once and in order over sockets that keep failing`, async (t) => {
+    const client = await connectClient(t, cluster.admin);
+    const mds = await eventually('an active MDS', async () => {
+      const { mdsmap } = await cluster.json('ceph', 'fs', 'get', 'cephfs');
+      return Object.values<any>(mdsmap.info).find(({ state }) => state === 'up:active');
     });
-  send(REQUEST_OPEN, 0);
-  await opened.promise;
+    const { addr, nonce } = mds.addrs.addrvec.find(({ type }) => type === protocol);
+    const [host, port] = addr.split(':');
 
-  await cluster.ceph('config', 'set', 'mds', 'ms_inject_socket_failures', '60');
-  let sent = 0;
-  await eventually('several reconnects', () => {
-    for (let burst = 0; burst < 40; burst++) send(REQUEST_RENEWAL, sent++);
-    return handshakes > 5;
+    // MClientSession: an MDS echoes the sequence number of each renewal.
+    const [CLIENT_SESSION, REQUEST_OPEN, OPEN, REQUEST_RENEWAL, RENEWAL] = [22, 0, 1, 4, 5];
+    const echoed: number[] = [];
+    const opened = deferred();
+    let handshakes = 0;
+    let resets = 0;
+    const connection = client.messenger.connect({
+      peer: { type: 'mds', name: 'mds.0' },
+      addresses: [{ protocol, host, port: Number(port), nonce }],
+      lossless: true,
+      onReady: () => handshakes++,
+      onReset: () => resets++,
+      onMessage({ type, front }) {
+        if (type !== CLIENT_SESSION) return;
+        const decoder = new Decoder(front);
+        const operation = decoder.u32();
+        if (operation === OPEN) opened.resolve();
+        if (operation === RENEWAL) echoed.push(decoder.u64());
+      },
+    });
+    const send = (operation: number, sequence: number) =>
+      connection.send({
+        type: CLIENT_SESSION,
+        version: 1,
+        front: new Encoder().u32(operation).u64(sequence).zeros(16).finish(),
+      });
+    send(REQUEST_OPEN, 0);
+    await opened.promise;
+
+    await cluster.ceph('config', 'set', 'mds', 'ms_inject_socket_failures', '60');
+    let sent = 0;
+    await eventually('several reconnects', () => {
+      for (let burst = 0; burst < 40; burst++) send(REQUEST_RENEWAL, sent++);
+      return handshakes > 5;
+    });
+    await cluster.ceph('config', 'rm', 'mds', 'ms_inject_socket_failures');
+    await eventually('every echo', () => echoed.length >= sent);
+    assert.deepEqual(
+      echoed,
+      Array.from({ length: sent }, (_, index) => index),
+    );
+    assert.equal(resets, 0);
   });
-  await cluster.ceph('config', 'rm', 'mds', 'ms_inject_socket_failures');
-  await eventually('every echo', () => echoed.length >= sent);
-  assert.deepEqual(
-    echoed,
-    Array.from({ length: sent }, (_, index) => index),
-  );
-  assert.equal(resets, 0);
-});
+}
 
 test('a ticket that a daemon refuses is replaced, each time that it happens', async (t) => {
   const client = await connectClient(t, cluster.admin);

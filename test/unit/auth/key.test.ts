@@ -29,9 +29,9 @@ test('a bad key is explained without being quoted', () => {
 });
 
 test('what another key sealed does not open', () => {
-  const sealed = parseKey(text).seal(new Encoder().u32(7));
-  assert.equal(parseKey(text).open(sealed).u32(), 7);
-  assert.throws(() => parseKey(keyText('another long key')).open(sealed), /under another key/);
+  const sealed = parseKey(text).seal(1, new Encoder().u32(7));
+  assert.equal(parseKey(text).open(1, sealed).u32(), 7);
+  assert.throws(() => parseKey(keyText('another long key')).open(1, sealed), /under another key/);
 });
 
 test('a key shows nothing when logged', () => {

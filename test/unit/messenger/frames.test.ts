@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import fc from 'fast-check';
-import { crcCodec } from '../../../src/ceph/messenger/crc-codec.js';
-import { FrameReader } from '../../../src/ceph/messenger/frame-reader.js';
-import { PREAMBLE_LENGTH, writePreamble, type Frame } from '../../../src/ceph/messenger/frame.js';
-import { SecureCodec } from '../../../src/ceph/messenger/secure-codec.js';
+import { ReceiveBuffer } from '../../../src/ceph/messenger/receive-buffer.js';
+import { crcCodec } from '../../../src/ceph/messenger/v2/crc-codec.js';
+import { FrameReader } from '../../../src/ceph/messenger/v2/frame-reader.js';
+import { PREAMBLE_LENGTH, writePreamble, type Frame } from '../../../src/ceph/messenger/v2/frame.js';
+import { SecureCodec } from '../../../src/ceph/messenger/v2/secure-codec.js';
 
 // The nonces are about to carry, and the two ends have them the other way round.
 const [key, one, other] = [Buffer.alloc(16, 1), Buffer.alloc(12, 0xfe), Buffer.alloc(12, 0xff)];
@@ -49,14 +50,15 @@ function encode(codec, list: Frame[]) {
 }
 
 function read(codec, wire: Buffer, chunkLengths: number[]) {
-  const reader = Object.assign(new FrameReader(), { codec, limit: 2 ** 21 });
+  const input = new ReceiveBuffer();
+  const reader = Object.assign(new FrameReader(input), { codec, limit: 2 ** 21 });
   const found: Frame[] = [];
   for (let offset = 0, turn = 0; offset < wire.length; turn++) {
     const end = Math.min(wire.length, offset + chunkLengths[turn % chunkLengths.length]);
-    const length = wire.copy(reader.space(), 0, offset, end);
-    reader.received(length);
+    const length = wire.copy(input.space(), 0, offset, end);
+    input.received(length);
     offset += length;
-    for (let frame; (frame = reader.frame());) found.push(frame);
+    for (let frame; (frame = reader.next());) found.push(frame);
   }
   return found;
 }

@@ -5,11 +5,20 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { Decoder } from '../../../src/ceph/encoding/decoder.js';
 import { Encoder } from '../../../src/ceph/encoding/encoder.js';
-import { Tag } from '../../../src/ceph/messenger/frame.js';
-import { greet, startSession } from '../../../src/ceph/messenger/handshake.js';
+import { handshake } from '../../../src/ceph/messenger/handshake.js';
 import { Link } from '../../../src/ceph/messenger/link.js';
+import { Session } from '../../../src/ceph/messenger/session.js';
+import { Tag } from '../../../src/ceph/messenger/v2/frame.js';
+import { startSession } from '../../../src/ceph/messenger/v2/handshake.js';
 
 const address = { protocol: 'v2', host: '127.0.0.1', port: 1, nonce: 0 } as const;
+const context: any = {
+  peerType: 1,
+  modes: ['crc'],
+  session: new Session(false, () => {}),
+  clientId: () => 1,
+  nextGlobalSequence: () => 1,
+};
 const banner = (supported: bigint, required: bigint) =>
   new Encoder().raw(Buffer.from('ceph v2\n')).u16(16).u64(supported).u64(required).finish();
 
@@ -25,7 +34,7 @@ async function greetBytes(bytes: Buffer) {
   const target = { ...address, port: (server.address() as AddressInfo).port };
   const link = new Link(target);
   try {
-    return await greet(link, 1, target);
+    return await handshake(link, { ...context, target });
   } finally {
     link.close();
     server.close();
@@ -47,19 +56,11 @@ test('noise after a banner ends that connection with an error', async () => {
 
 test('missing features are named', async () => {
   const mask = new Encoder().u64((1n << 38n) | (1n << 53n)).finish();
-  const link = {
+  const channel = {
     sendControl() {},
     nextControl: async () => ({ tag: Tag.identMissingFeatures, payload: new Decoder(mask) }),
   };
-  const request = {
-    self: address,
-    target: address,
-    globalId: 1,
-    lossless: false,
-    clientCookie: 1n,
-    nextGlobalSequence: () => 1,
-  };
-  await assert.rejects(startSession(link as any, request), {
+  await assert.rejects(startSession(channel as any, { ...context, target: address }, address), {
     message: 'the daemon requires features that cephlet lacks: CRUSH_MSR, bit 53',
   });
 });

@@ -3,27 +3,26 @@ import { test } from 'node:test';
 import { formatAddress } from '../../../src/ceph/encoding/address.js';
 import { parseMonitors } from '../../../src/ceph/mon/monitor-addresses.js';
 
-const parse = (...entries: string[]) =>
-  parseMonitors(entries).map((seed) => formatAddress({ protocol: 'v2', ...seed }));
+const parse = (text: string) =>
+  parseMonitors([text])
+    .map((seed) => `${seed.protocol}:${formatAddress(seed)}`)
+    .join(' ');
 
 const spellings = {
-  '10.0.0.1': ['10.0.0.1:3300/0'],
-  '10.0.0.1:4000': ['10.0.0.1:4000/0'],
-  '10.0.0.1:6789': ['10.0.0.1:3300/0'],
-  'v1:10.0.0.1:7000/0': ['10.0.0.1:3300/0'],
-  'v2:10.0.0.1:6789/12': ['10.0.0.1:6789/12'],
-  'mon-a.ceph.svc:3300; mon-b  mon-c,': ['mon-a.ceph.svc:3300/0', 'mon-b:3300/0', 'mon-c:3300/0'],
-  '[v2:10.0.0.1:3301/0,v1:10.0.0.1:6790/0] [v2:10.0.0.2:3300, v1:10.0.0.2:6789]': [
-    '10.0.0.1:3301/0',
-    '10.0.0.2:3300/0',
-  ],
-  'fd00::1': ['[fd00::1]:3300/0'],
-  '[fd00::1],[fd00::2]:4000': ['[fd00::1]:3300/0', '[fd00::2]:4000/0'],
-  '[v2:[fd00::1]:3301,v1:[fd00::1]:6789],v2:[fd00::2]': ['[fd00::1]:3301/0', '[fd00::2]:3300/0'],
+  '10.0.0.1': 'v2:10.0.0.1:3300/0 v1:10.0.0.1:6789/0',
+  '10.0.0.1:4000': 'any:10.0.0.1:4000/0',
+  '10.0.0.1:6789': 'v1:10.0.0.1:6789/0',
+  'v1:10.0.0.1': 'v1:10.0.0.1:6789/0',
+  'v2:10.0.0.1:6789/12': 'v2:10.0.0.1:6789/12',
+  'mon-a.ceph.svc:3300; v2:mon-b  v1:mon-c,': 'any:mon-a.ceph.svc:3300/0 v2:mon-b:3300/0 v1:mon-c:6789/0',
+  '[v2:10.0.0.1:3301/0, v1:10.0.0.1:6790/0] [v2:10.0.0.2]': 'v2:10.0.0.1:3301/0 v1:10.0.0.1:6790/0 v2:10.0.0.2:3300/0',
+  'fd00::1': 'v2:[fd00::1]:3300/0 v1:[fd00::1]:6789/0',
+  '[fd00::1],[fd00::2]:4000': 'v2:[fd00::1]:3300/0 v1:[fd00::1]:6789/0 any:[fd00::2]:4000/0',
+  '[v2:[fd00::1]:3301,v1:[fd00::1]:6790],v2:[fd00::2]': 'v2:[fd00::1]:3301/0 v1:[fd00::1]:6790/0 v2:[fd00::2]:3300/0',
 };
 
 for (const [text, expected] of Object.entries(spellings)) {
-  test(`"${text}" is understood`, () => assert.deepEqual(parse(text), expected));
+  test(`"${text}" is understood`, () => assert.equal(parse(text), expected));
 }
 
 test('a bad address is quoted with its fault', () => {

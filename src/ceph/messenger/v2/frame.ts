@@ -1,6 +1,6 @@
-import { crc32c } from '../encoding/crc32c.js';
-import { DecodeError } from '../encoding/decoder.js';
-import { totalLength } from '../encoding/encoder.js';
+import { crc32c } from '../../encoding/crc32c.js';
+import { DecodeError } from '../../encoding/decoder.js';
+import { totalLength } from '../../encoding/encoder.js';
 
 /** The kinds of frame in messenger v2. */
 export const Tag = {

@@ -1,6 +1,6 @@
 import { createCipheriv, createDecipheriv, createSecretKey, type KeyObject } from 'node:crypto';
-import { DecodeError } from '../encoding/decoder.js';
-import { EMPTY } from '../encoding/encoder.js';
+import { DecodeError } from '../../encoding/decoder.js';
+import { EMPTY } from '../../encoding/encoder.js';
 import {
   isComplete,
   LateStatus,

@@ -1,6 +1,6 @@
-import { crc32c } from '../encoding/crc32c.js';
-import { DecodeError } from '../encoding/decoder.js';
-import { EMPTY } from '../encoding/encoder.js';
+import { crc32c } from '../../encoding/crc32c.js';
+import { DecodeError } from '../../encoding/decoder.js';
+import { EMPTY } from '../../encoding/encoder.js';
 import {
   isComplete,
   LateStatus,
