@@ -242,7 +242,10 @@ export interface KernelCache {
   expireEntry(parent: bigint, name: Buffer): Promise<void>;
   /** On kernels before 6.5 this is false, and `expireEntry` is `invalidateEntry`. */
   readonly canExpireEntries: boolean;
-  /** Raises the size that the kernel knows, at once. It discards sizes from `getattr` while writes keep completing. */
+  /**
+   * Raises the size that the kernel knows, at once: it discards sizes from `getattr` while writes keep completing.
+   * Only for a file that is always opened with `directIo`, because it spoils the last cached page.
+   */
   extend(node: bigint, size: number): void;
 }
 

@@ -67,9 +67,20 @@ export class Notifier implements KernelCache {
     return this.#sendNow(inodeNotification(node, ATTRIBUTES_ONLY, 0));
   }
 
-  /** Stores no bytes at the new end of the file. */
+  /** Stores a last byte in the page cache, where a direct read never looks. Storing none would change nothing. */
   extend(node: bigint, size: number): void {
-    this.#sendNow(notification(NOTIFY.store, newMessage(24).u64(node).u64(size).u32(0).u32(0)));
+    if (size > 0)
+      this.#sendNow(
+        notification(
+          NOTIFY.store,
+          newMessage(25)
+            .u64(node)
+            .u64(size - 1)
+            .u32(1)
+            .u32(0)
+            .u8(0),
+        ),
+      );
   }
 
   async invalidateData(node: bigint, offset = 0, length = 0): Promise<void> {

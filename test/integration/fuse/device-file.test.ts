@@ -129,9 +129,15 @@ os.fsync(device)`,
   const load = start(python('/', `${opening}while True: os.pwrite(device, block, 0)`));
   t.after(() => stop(load));
   await worker.called('write', 20);
+  const backend = await fs.open(image, 'r+');
+  t.after(() => backend.close());
   for (let size = 9 * MIB; size < 30 * MIB; size += MIB) {
     await worker.ask('resizeDevice', size);
     assert.equal(await resizeLoop(device), size);
+    await backend.write('end', size - 3);
+    const reader = await fs.open(device);
+    const { buffer } = await reader.read(Buffer.alloc(3), 0, 3, size - 3).finally(() => reader.close());
+    assert.equal(buffer.toString(), 'end');
   }
   await stop(load);
   await worker.ask('resizeDevice', 4 * MIB);
