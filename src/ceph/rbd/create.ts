@@ -23,6 +23,7 @@ import { settleAll } from './parallel.js';
 import { abandonCreation, removeUnused, removeWhole } from './remove.js';
 import { checkSize } from './resize.js';
 import { addChange, type Store } from './store.js';
+import { prepareTrash } from './trash.js';
 
 /** Where one is left out, a new image has Ceph's default and a clone its parent's. */
 export interface ImageOptions {
@@ -178,7 +179,7 @@ async function writeImage(store: Store, name: string, id: string, plan: Plan, da
   const mapped =
     features.includes('object-map') &&
     store.change(mapObject(id), 'object_map_resize', resizeInput(layout.objectCount(size)));
-  await settleAll([created, completed, mapped, list(store, name, id)]);
+  await settleAll([created, completed, mapped, list(store, name, id), parent && prepareTrash(parent.store)]);
 
   // Only now, when the header says whom to tell if the clone is given up.
   if (!parent) return;

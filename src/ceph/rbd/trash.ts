@@ -43,13 +43,19 @@ export async function readTrashEntry(store: Store, id: string): Promise<TrashEnt
   return reply && { id, ...decodeEntry(reply) };
 }
 
+/** A parent that is removed goes to the trash, whose object could not be made once the pool is full. */
+export async function prepareTrash(store: Store): Promise<void> {
+  const created = store.send(TRASH, (operation) => operation.create());
+  await tolerate(created, 'EPERM', 'EACCES', 'EDQUOT', 'ENOSPC');
+}
+
 /** An entry that is there already stays as it is. */
 export async function addTrashEntry(
   store: Store,
   entry: { id: string; name: string; source: 'user' | 'user-parent'; state: TrashState; keepSeconds: number },
 ): Promise<void> {
   const now = Date.now();
-  // Others compare this with their own clocks, so an entry that is not to be kept has no time at all.
+  // Whoever removes the last clone compares this with a clock of its own, which may be behind ours.
   const keptUntil = entry.source === 'user-parent' ? 0 : now + entry.keepSeconds * 1000;
   const added = store.change(TRASH, 'trash_add', (input) =>
     input.string(entry.id).struct(2, 1, () => {
