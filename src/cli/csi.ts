@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { DriverOptions, DriverType } from '../csi/options.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
@@ -45,11 +46,26 @@ export function csiCommand(): Command {
     .option('--rbdhardmaxclonedepth <n>', 'the clone depth at which calls wait for flattening', integer(1, 14), 8)
     .option('--minsnapshotsonimage <n>', "an image's snapshot count that starts flattening", integer(1, 500), 250)
     .option('--maxsnapshotsonimage <n>', 'the snapshot count at which calls wait for flattening', integer(1, 500), 450)
-    .action(async (flags: Flags) => {
-      const options = driverOptions(flags);
-      const { runDriver } = await import('../csi/driver.js');
-      await runDriver(options, createLog(flags));
-    });
+    .action(serve);
+}
+
+async function serve(flags: Flags): Promise<void> {
+  const options = driverOptions(flags);
+  const { driverName, nodeId: nodeName, domainLabels } = options;
+  const log = createLog(flags);
+  const stopping = Promise.race([once(process, 'SIGTERM'), once(process, 'SIGINT')]);
+  const [{ startDriver }, { inClusterKubernetes }] = await Promise.all([
+    import('../csi/driver.js'),
+    import('../kube/index.js'),
+  ]);
+  const wantsApi = flags.kubernetes || (nodeName !== undefined && domainLabels.length > 0);
+  const kubernetes = wantsApi ? inClusterKubernetes({ driverName, nodeName, log }) : undefined;
+  if (wantsApi && !kubernetes) {
+    throw new Error("--kubernetes and --domainlabels work only in a pod that has a service account's token");
+  }
+  const stop = await startDriver(options, log, kubernetes);
+  await stopping;
+  await stop();
 }
 
 /** ceph-csi's manifests spell switches as `--nodeserver=true`. */
@@ -102,6 +118,5 @@ function driverOptions(flags: Flags): DriverOptions {
     domainLabels,
     healthPort: flags.healthPort,
     secretDirectory: flags.secretDir,
-    kubernetes: flags.kubernetes ?? (Boolean(flags.nodeserver) && domainLabels.length > 0),
   };
 }

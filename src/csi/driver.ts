@@ -3,7 +3,7 @@ import { createServer, type Server } from 'node:http';
 import { join } from 'node:path';
 import type { Log } from '../ceph/support/log.js';
 import { EngineClient } from '../engine/client.js';
-import { inClusterKubernetes, type Kubernetes } from '../kube/index.js';
+import type { Kubernetes } from '../kube/index.js';
 import type { Backend } from './backend.js';
 import type { Locks } from './call.js';
 import { Catalog } from './catalog.js';
@@ -23,11 +23,13 @@ import { StagedVolumes } from './staged-volumes.js';
 
 const BACKENDS: Record<DriverType, (options: DriverOptions) => Backend> = { rbd: rbdBackend, cephfs: cephfsBackend };
 
-/** Serves CSI until SIGTERM or SIGINT. Volumes stay mounted afterwards, since the engine serves them. */
-export async function runDriver(options: DriverOptions, log: Log): Promise<void> {
+/** Serves CSI, and returns the function that stops it. Volumes stay mounted afterwards, since the engine serves them. */
+export async function startDriver(
+  options: DriverOptions,
+  log: Log,
+  kubernetes?: Kubernetes,
+): Promise<() => Promise<void>> {
   const { type, driverName, socketPath, nodeId, stateDirectory } = options;
-  const stopping = Promise.race([once(process, 'SIGTERM'), once(process, 'SIGINT')]);
-  const kubernetes = options.kubernetes ? requireKubernetes(options, log) : undefined;
   const connections = new Connections(new ConfigFile(options.configFile, type), options.secretDirectory, log);
   const catalog = new Catalog(BACKENDS[type](options), connections);
   const server = new CsiServer(log);
@@ -49,17 +51,12 @@ export async function runDriver(options: DriverOptions, log: Log): Promise<void>
   const health = options.healthPort === undefined ? undefined : await serveHealth(options.healthPort);
   log.info({ driverName, socketPath, controller: options.controller, nodeId }, 'serving CSI');
 
-  await stopping;
-  health?.close().closeAllConnections();
-  patrol?.stop();
-  await server.close();
-  await connections.close();
-}
-
-function requireKubernetes({ driverName, nodeId }: DriverOptions, log: Log): Kubernetes {
-  const kubernetes = inClusterKubernetes({ driverName, nodeName: nodeId, log });
-  if (kubernetes) return kubernetes;
-  throw new Error("--kubernetes and --domainlabels work only in a pod that has a service account's token");
+  return async () => {
+    health?.close().closeAllConnections();
+    patrol?.stop();
+    await server.close();
+    await connections.close();
+  };
 }
 
 /** For the kubelet's probes. Like CSI's Probe, it says only that this process answers. */

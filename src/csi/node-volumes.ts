@@ -94,7 +94,7 @@ export class NodeVolumes {
   }
 
   /** Undefined if the engine does not have the volume, or is not running. */
-  async status(volumeId: string, { signal }: Call): Promise<VolumeStatus | undefined> {
+  async #status(volumeId: string, { lastingSignal: signal }: Call): Promise<VolumeStatus | undefined> {
     try {
       return await this.engine.status(volumeId, { signal });
     } catch (error) {
@@ -170,7 +170,7 @@ export class NodeVolumes {
   async #tearDown(volumeId: string, stagingPath: string, call: Call): Promise<void> {
     const options = { signal: call.lastingSignal };
     const volume = this.records.get(volumeId);
-    const status = await this.status(volumeId, call);
+    const status = await this.#status(volumeId, call);
     for (const target of Object.keys(volume?.publications ?? {})) {
       if (isServed(status) && (await findMount(target))) {
         throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is still published on ${target}`);
@@ -178,12 +178,11 @@ export class NodeVolumes {
       await this.#unmount(volumeId, target, call);
       if (volume) await this.#forgetTarget(volume, target, call);
     }
-    // Detaching a dead device fails the I/O that waits on it, which an unmount would wait for too.
     if (status?.health === 'dead') await this.engine.detach(volumeId, options);
     // The engine unmounts a live CephFS itself, once its data is written out.
     const engineUnmounts = status?.spec.kind === 'cephfs' && isServed(status);
     const ours = !volume || (!volume.access.block && volume.state !== 'detaching');
-    if (ours && !engineUnmounts) await this.#unmount(volumeId, stagingPath, call);
+    if (ours && !engineUnmounts) await this.#unmountStaging(volumeId, stagingPath, call);
     try {
       await this.engine.detach(volumeId, options);
       this.records.forget(volumeId);
@@ -193,18 +192,31 @@ export class NodeVolumes {
     }
   }
 
+  /**
+   * Unmounting a dead NBD device waits until the device is detached, which fails its I/O. The engine may be down now,
+   * or die meanwhile, so it is asked for as long as the unmount takes.
+   */
+  async #unmountStaging(volumeId: string, path: string, call: Call): Promise<void> {
+    const detachIfDead = async (): Promise<void> => {
+      if ((await this.#status(volumeId, call))?.health === 'dead') await this.engine.detach(volumeId);
+    };
+    const report = (error: unknown): void => call.log.warn({}, toError(error).message);
+    const timer = setInterval(() => void detachIfDead().catch(report), 1000);
+    await this.#unmount(volumeId, path, call).finally(() => clearInterval(timer));
+  }
+
   /** A dead mount goes even if something has it open, since nothing can be written through it any more. */
   async #unmount(volumeId: string, path: string, call: Call): Promise<void> {
     try {
       await unmount(path, { signal: call.lastingSignal });
     } catch (error) {
-      if (!hasCode(error, 'EBUSY') || isServed(await this.status(volumeId, call))) throw error;
+      if (!hasCode(error, 'EBUSY') || isServed(await this.#status(volumeId, call))) throw error;
       await unmount(path, { signal: call.lastingSignal, lazy: true });
     }
   }
 
   async #forgetTarget(volume: StagedVolume, target: string, call: Call): Promise<void> {
-    const lazy = volume.access.block && !isServed(await this.status(volume.volumeId, call));
+    const lazy = volume.access.block && !isServed(await this.#status(volume.volumeId, call));
     await releaseLoop(volume, target, { signal: call.lastingSignal, lazy });
     delete volume.publications[target];
     this.records.save(volume);

@@ -24,6 +24,5 @@ export interface DriverOptions {
   domainLabels: string[];
   /** Where a Secret with the driver's own key is mounted. */
   secretDirectory: string | undefined;
-  kubernetes: boolean;
   healthPort: number | undefined;
 }

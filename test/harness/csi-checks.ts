@@ -3,6 +3,7 @@ import { after } from 'node:test';
 import type { Cluster } from './cluster.js';
 import { StatusError } from './csi-client.js';
 import { Driver, type DriverOptions, type Storage } from './driver.js';
+import { eventually } from './process.js';
 
 interface Place {
   pool: string;
@@ -40,7 +41,7 @@ export async function omapOf(cluster: Cluster, { pool, namespace }: Place, objec
 }
 
 /** Every object, directory key and subvolume that is left, by Ceph's own tools. Empty directories do not count. */
-export async function remainsIn(cluster: Cluster, place: Place) {
+async function remainsIn(cluster: Cluster, place: Place) {
   const rados = async (...args: string[]) =>
     lines(await cluster.rados('-p', place.pool, '-N', place.namespace, ...args));
   const remains: string[] = [];
@@ -54,4 +55,14 @@ export async function remainsIn(cluster: Cluster, place: Place) {
   }
   const subvolumes = place.group ? await cluster.json('ceph', 'fs', 'subvolume', 'ls', 'cephfs', place.group) : [];
   return [...remains, ...subvolumes.map(({ name }) => `subvolume ${name}`)];
+}
+
+/** The OSDs trim a snapshot's objects, and the mgr purges a subvolume, some time after the removal. */
+export async function assertNothingRemains(cluster: Cluster, place: Place) {
+  let remains: string[] = [];
+  const empty = async () => (remains = await remainsIn(cluster, place)).length === 0;
+  await eventually('Ceph to hold nothing more', empty, 60_000).catch((error) => {
+    assert.deepEqual(remains, []);
+    throw error;
+  });
 }

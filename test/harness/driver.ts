@@ -63,8 +63,6 @@ export interface DriverOptions {
   /** Gives the driver the Secret as its own key too. */
   ownKey?: boolean;
   flags?: string[];
-  /** A program that runs the driver, such as `env`. */
-  wrapper?: string[];
 }
 
 export interface VolumeOptions extends CsiRequest<'CreateVolume'> {
@@ -196,9 +194,8 @@ export class Driver {
   }
 
   async #spawn() {
-    const { ownKey, flags = [], wrapper = [] } = this.options;
+    const { ownKey, flags = [] } = this.options;
     const command = [
-      ...wrapper,
       ...cephletCommand,
       ...`csi --type ${this.storage.type} --controllerserver`.split(' '),
       `--endpoint=unix://${this.socketPath}`,
