@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 purpose=${1:-}
-[[ $purpose == demo || $purpose == test ]] || { echo "usage: $0 demo|test" >&2; exit 2; }
+[[ $purpose == demo || $purpose == test || $purpose == bench ]] || { echo "usage: $0 demo|test|bench" >&2; exit 2; }
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/cephlet
 
 say() { echo "setup: $*" >&2; }
@@ -38,10 +38,11 @@ install_crate() { install_tool "$1" "$2" cargo cargo install --quiet --root "$ca
 [[ -c /dev/fuse ]] || fail "this machine has no /dev/fuse"
 
 packages=(ceph-mon ceph-osd ceph-mds ceph-mgr ceph-base ceph-common e2fsprogs xfsprogs util-linux g++ make python3)
-if [[ $purpose == test ]]; then
+if [[ $purpose != demo ]]; then
   packages+=(ceph-fuse python3-rbd qemu-utils qemu-block-extra libnbd-bin fio user-mode-linux kmod iproute2)
   packages+=(attr strace git sqlite3 openssl libacl1-dev)
 fi
+[[ $purpose != bench ]] || packages+=(rbd-nbd)
 install_packages "${packages[@]}"
 
 if [[ ! node_modules/.package-lock.json -nt package-lock.json ]]; then

@@ -18,6 +18,8 @@ export interface ClusterOptions {
   store?: 'bluestore' | 'memstore';
   host?: string;
   netns?: string;
+  /** Where its directory is made. */
+  parent?: string;
   /** Has every daemon listen for messenger v1 alone. */
   v1Only?: boolean;
   /** Extra or replaced `[global]` settings. */
@@ -73,7 +75,7 @@ export async function startCluster(options: ClusterOptions = {}) {
   const osdIds = Array.from({ length: osds }, (_, index) => `${index}`);
   const helpers = [...(mgr ? ['mgr.x'] : []), ...letters(mds).map((id) => `mds.${id}`)];
 
-  const directory = await mkdtemp(join(tmpdir(), 'cephlet-ceph-'));
+  const directory = await mkdtemp(join(options.parent ?? tmpdir(), 'cephlet-ceph-'));
   const endpoint = async () => `${host.includes(':') ? `[${host}]` : host}:${await freePort()}`;
   const ports = await Promise.all(monitorIds.map(endpoint));
   const vectorOf = async (first: string) => (options.v1Only ? `[v1:${first}]` : `[v2:${first},v1:${await endpoint()}]`);
