@@ -1,10 +1,12 @@
 import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { TestContext } from 'node:test';
 import { RadosClient, type ConnectOptions } from '../../src/ceph/rados/index.js';
 import { RbdPool, type Image, type ImageRef, type OpenOptions } from '../../src/ceph/rbd/index.js';
+import type { BlockDevice } from '../../src/nbd/block-device.js';
 import { uniqueName, type Cluster } from './cluster.js';
 import { attempt, projectRoot, runForBytes, start, stop } from './process.js';
 
@@ -17,6 +19,13 @@ export const OBJECT = 64 * KiB;
 
 export const readAll = async (image: Image, offset = 0, length = image.size - offset) =>
   Buffer.concat(await image.read(offset, length));
+
+/** Writes the same random bytes to a device and to its model. */
+export function patch(device: BlockDevice, content: Buffer, offset: number, length = 99) {
+  const data = randomBytes(length);
+  data.copy(content, offset);
+  return device.write(offset, data);
+}
 
 /** Unlike deepEqual, it does not print megabytes. */
 export function assertSameBytes(actual: Buffer, expected: Buffer, what = 'the data') {

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
-import { formatAddress, sameProcess } from '../encoding/address.js';
+import { formatAddress } from '../encoding/address.js';
 import { formatEntityName } from '../encoding/entity.js';
-import type { Watcher } from '../rados/index.js';
+import type { RadosClient, Watcher } from '../rados/index.js';
 import { CephError, hasCode, toError, tolerate } from '../support/errors.js';
 import {
   addAssertLocked,
@@ -23,8 +23,8 @@ const MANAGED_COOKIE = /^auto \d+$/;
 /** How long to wait for word from the owner before looking at the lock again. */
 const RETRY_MS = 1000;
 
-/** The header locks of the handles that are open in this process, as `client.N auto COOKIE`. */
-const openHandles = new Set<string>();
+/** The lock cookies of each client's open handles. A client cannot tell by its own watches: they may be coming back. */
+const openCookies = new WeakMap<RadosClient, Set<string>>();
 
 const describeHolder = ({ name, address }: LockHolder): string =>
   `${formatEntityName(name)} at ${formatAddress(address)}`;
@@ -36,7 +36,7 @@ export class ExclusiveLock {
   #round: Promise<void> | undefined;
   #lastHolder: LockHolder | undefined;
   readonly #key: LockKey;
-  readonly #handle: string;
+  readonly #siblings: Set<string>;
   readonly #object: string;
 
   constructor(
@@ -46,9 +46,10 @@ export class ExclusiveLock {
     private readonly keep: boolean,
   ) {
     this.#key = { cookie: `auto ${peers.self.cookie}`, tag: MANAGED_TAG };
-    this.#handle = `client.${peers.self.globalId} ${this.#key.cookie}`;
     this.#object = headerObject(state.target.id);
-    openHandles.add(this.#handle);
+    const { client } = state.store.pool;
+    this.#siblings = (openCookies.get(client) ?? new Set<string>()).add(this.#key.cookie);
+    openCookies.set(client, this.#siblings);
   }
 
   get owned(): boolean {
@@ -147,8 +148,8 @@ export class ExclusiveLock {
       );
     }
 
-    if (sameProcess(holder.address, client.address) && holder.name.id === client.globalId) {
-      if (openHandles.has(`${formatEntityName(holder.name)} ${holder.cookie}`)) return false;
+    if (holder.name.id === client.globalId) {
+      if (this.#siblings.has(holder.cookie)) return false;
     } else if (!client.osdMap.isBlocklisted(holder.address)) {
       if (isWatching(holder, reply.watchers.value)) return false;
       store.log.warn({ image: target.label, owner: this.holder }, 'blocklisting the dead owner of the exclusive lock');
@@ -213,7 +214,7 @@ export class ExclusiveLock {
     try {
       if (!this.state.store.pool.client.blocklisted) await this.state.turns.run(() => this.#release());
     } finally {
-      openHandles.delete(this.#handle);
+      this.#siblings.delete(this.#key.cookie);
     }
   }
 }

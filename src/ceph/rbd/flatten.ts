@@ -6,7 +6,7 @@ import { headerObject } from './object-names.js';
 import { forEachLimited } from './parallel.js';
 import { addChange, encodeInput, type Store } from './store.js';
 
-/** Each holds an object's worth of memory, and other writes queue behind them. */
+/** Fewer than the writer allows, which leaves room for the copy-ups of writes. */
 const COPIES_AT_ONCE = 8;
 
 /**

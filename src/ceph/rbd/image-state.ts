@@ -128,7 +128,7 @@ export class ImageState {
   }
 
   endWrite(): void {
-    if (--this.#writes === 0 && this.#pauses > 0) this.changed.notify();
+    if (--this.#writes === 0 && (this.#pauses > 0 || this.failure)) this.changed.notify();
   }
 
   /** Holds new writes back until the function returned is called, once. */
@@ -139,7 +139,7 @@ export class ImageState {
     };
   }
 
-  /** Waits for the writes that began before a pause. */
+  /** Waits for the writes that began before a pause or a failure. */
   drain(): Promise<void> {
     return this.changed.until(() => this.#writes === 0, 'writes to finish');
   }

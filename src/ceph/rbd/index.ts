@@ -2,10 +2,10 @@ export type { LockHolder } from './advisory-lock.js';
 export type { Range } from './allocation.js';
 export type { ChildSpec } from './children.js';
 export type { ImageOptions } from './create.js';
-export { DEFAULT_FEATURES, type Feature } from './features.js';
+export { chooseFeatures, DEFAULT_FEATURES, type Feature } from './features.js';
 export type { ImageInfo, ParentSpec, Revision, SnapshotInfo } from './header.js';
 export type { Image } from './image.js';
-export type { Layout } from './layout.js';
+export { Layout } from './layout.js';
 export type { MetadataChanges } from './metadata.js';
 export { headerObject } from './object-names.js';
 export {

@@ -38,13 +38,25 @@ export async function forEachLimited<T>(
   await settleAll(workers);
 }
 
-/** Runs tasks one after another, in the order in which they came. */
+/** Starts tasks in the order in which they came, at most `limit` at a time, and never within `run` itself. */
 export class Queue {
-  #tail: Promise<unknown> = Promise.resolve();
+  #running = 0;
+  readonly #waiting: (() => void)[] = [];
 
-  run<T>(task: () => Promise<T>): Promise<T> {
-    const result = this.#tail.then(task);
-    this.#tail = result.catch(() => {});
-    return result;
+  constructor(private readonly limit = 1) {}
+
+  async run<T>(task: () => Promise<T>): Promise<T> {
+    await new Promise<void>((start) => {
+      if (this.#running === this.limit) return void this.#waiting.push(start);
+      this.#running++;
+      start();
+    });
+    try {
+      return await task();
+    } finally {
+      const next = this.#waiting.shift();
+      if (next) next();
+      else this.#running--;
+    }
   }
 }

@@ -169,6 +169,9 @@ export function makeRequestId(peer: PeerId, counter: number): RequestId {
   return putPeer(new Encoder(REQUEST_LENGTH), peer).u64(counter).finish().toString('hex');
 }
 
-export function senderOf(request: RequestId): PeerId {
-  return getPeer(new Decoder(Buffer.from(request, 'hex')));
+/** Undefined if the message does not say. Reports on a task carry the id of whoever asked for it, not the sender's. */
+export function senderOf(message: PeerMessage): PeerId | undefined {
+  if ('peer' in message) return message.peer;
+  if (message.op === 'progress' || message.op === 'complete' || !message.request) return undefined;
+  return getPeer(new Decoder(Buffer.from(message.request, 'hex')));
 }

@@ -1,10 +1,11 @@
-import { CephError } from '../support/errors.js';
+import { CephError, hasCode } from '../support/errors.js';
 import type { Feature } from './features.js';
 import { checkWhole, type Layout } from './layout.js';
 import { betweenWrites, inTurn, type Maintenance } from './maintenance.js';
 import { resizeInput } from './object-map.js';
 import { headerObject } from './object-names.js';
 import { MOST_MAPPED_OBJECTS } from './object-states.js';
+import { addChange, encodeInput, type Store } from './store.js';
 
 /** Leaves room to round up to a whole object set and stay exact. */
 const LARGEST_SIZE = 2 ** 52;
@@ -36,7 +37,7 @@ export function resize(maintenance: Maintenance, size: number, allowShrink: bool
     if (size !== oldSize) {
       await betweenWrites(maintenance, async () => {
         await (size > oldSize ? resizeMap() : state.view.writer.truncate(size));
-        await state.store.change(headerObject(id), 'set_size', (input) => input.u64(size));
+        await setSize(state.store, id, oldSize, size);
         if (size > oldSize) return;
         await state.refresh();
         await resizeMap();
@@ -45,4 +46,16 @@ export function resize(maintenance: Maintenance, size: number, allowShrink: bool
     // Also when the size was right already: whoever set it may have died before saying so.
     await peers.announceHeader();
   });
+}
+
+/** Without an exclusive lock another client may just have grown the image further, and we would cut it short. */
+async function setSize(store: Store, id: string, from: number, to: number): Promise<void> {
+  try {
+    await store.send(headerObject(id), (operation) => {
+      operation.assertExists().omapAssert([['size', encodeInput((input) => input.u64(from))]]);
+      addChange(operation, 'set_size', (input) => input.u64(to));
+    });
+  } catch (error) {
+    throw hasCode(error, 'ECANCELED') ? new CephError('ERESTART', 'the size has changed meanwhile') : error;
+  }
 }

@@ -22,7 +22,7 @@ export type ResizeListener = (size: number) => Promise<void> | void;
 /** Writes go on after this long if whoever asked us to quiesce is not heard from again. */
 const QUIESCE_MS = 2 * NOTIFY_SECONDS * 1000;
 
-/** Well within the 30 s for which the OSD keeps a silent watch, and no snapshot can be taken without us. */
+/** Well within the 30 s for which the OSD keeps a silent watch. While it does, a snapshot waits for our answer. */
 const HEADER_TRUSTED_MS = 15_000;
 
 /** One client's part in an open image: its watch, and what it does about each notification. */
@@ -98,7 +98,8 @@ export class Session implements Maintenance {
   }
 
   #recentlyInTouch(): boolean {
-    return performance.now() - Math.max(this.state.readAt, this.watch.confirmedAt) < HEADER_TRUSTED_MS;
+    const { state, watch } = this;
+    return watch.registered && performance.now() - Math.max(state.readAt, watch.confirmedAt) < HEADER_TRUSTED_MS;
   }
 
   /** Does something about the reason why a write may not begin. */
@@ -124,10 +125,7 @@ export class Session implements Maintenance {
   /** Returns the result that the acknowledgement is to carry, if any. */
   async #handle(message: PeerMessage): Promise<number | undefined> {
     const { peers, lock, tasks } = this;
-    if ('peer' in message && peers.isSelf(message.peer)) return undefined;
-    if ('request' in message && message.op !== 'progress' && message.op !== 'complete') {
-      if (message.request && peers.isSelf(senderOf(message.request))) return undefined;
-    }
+    if (peers.isSelf(senderOf(message))) return undefined;
     switch (message.op) {
       case 'headerUpdate':
         await this.#readHeader();
@@ -207,7 +205,7 @@ export class Session implements Maintenance {
 
   async #quiesce(request: RequestId): Promise<void> {
     const { state } = this;
-    if (state.failure) return;
+    if (state.failure) return state.drain();
     const quiesce = this.#quiesces.get(request) ?? {
       resume: state.pause(),
       timer: setTimeout(() => void this.#unquiesce(request), QUIESCE_MS),

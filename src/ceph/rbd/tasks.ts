@@ -12,6 +12,7 @@ import { removeSnapshot } from './snapshot-remove.js';
 import type { Input } from './store.js';
 
 export const UNSUPPORTED = -constants.errno.EOPNOTSUPP;
+const RESTART = -85;
 
 const PROTECTED = 2;
 
@@ -183,7 +184,7 @@ export class Tasks {
     } catch (error) {
       state.store.log.info({ image: state.target.label, op: task.op, err: error }, "a peer's request failed");
       // Our own troubles, such as being closed or blocklisted, are no reason for the peer to give up.
-      if (state.failure) return -new CephError('ERESTART', '').errno;
+      if (state.failure) return RESTART;
       return -(error instanceof CephError ? error.errno : constants.errno.EIO);
     }
   }

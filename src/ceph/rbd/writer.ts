@@ -6,7 +6,7 @@ import type { Header } from './header.js';
 import type { Extent, Layout } from './layout.js';
 import { runInput, updateSnapshotMap, type ObjectMap } from './object-map.js';
 import { ObjectState } from './object-states.js';
-import { forEachLimited, settleAll } from './parallel.js';
+import { forEachLimited, Queue, settleAll } from './parallel.js';
 import type { Reader } from './reader.js';
 import type { Store } from './store.js';
 
@@ -16,7 +16,9 @@ interface Change extends Extent {
 }
 
 /** How many objects one call works on at a time. */
-export const OBJECTS_AT_ONCE = 32;
+const OBJECTS_AT_ONCE = 32;
+/** Each holds up to two objects' worth of memory, however small the write that needs it. */
+const COPY_UPS_AT_ONCE = 12;
 /** Copy-up leaves out blocks of this size that hold only zeros. */
 const SPARSE_BLOCK = 64 << 10;
 
@@ -29,6 +31,7 @@ export class Writer {
   readonly #options: OperateOptions;
   /** Objects that are being copied up, removed, or marked in the map. Other changes to them wait. */
   readonly #busy = new Map<number, Promise<unknown>>();
+  readonly #copyUps = new Queue(COPY_UPS_AT_ONCE);
 
   constructor(
     private readonly store: Store,
@@ -81,7 +84,7 @@ export class Writer {
       if (await tolerate(this.reader.dataPool.stat(this.reader.objectName(object)), 'ENOENT')) return;
     }
     for (let busy; (busy = this.#busy.get(object));) await busy;
-    await this.#occupy(object, this.#copyUp(object, undefined));
+    await this.#startCopyUp(object, undefined);
   }
 
   async #apply(change: Change): Promise<void> {
@@ -91,7 +94,7 @@ export class Writer {
       for (let busy; (busy = this.#busy.get(object));) await busy;
       const state = this.map.get(object);
       if (state === ObjectState.absent) {
-        if (inherits) return this.#occupy(object, this.#copyUp(object, change));
+        if (inherits) return this.#startCopyUp(object, change);
         if (!change.data) return;
       }
       if (state !== undefined && state !== ObjectState.exists) {
@@ -112,7 +115,7 @@ export class Writer {
         if (!hasCode(error, 'ENOENT') || (change.data && !inherits)) throw error;
       }
       if (!inherits) return;
-      if (!this.#busy.has(object)) return this.#occupy(object, this.#copyUp(object, change));
+      if (!this.#busy.has(object)) return this.#startCopyUp(object, change);
     }
   }
 
@@ -125,6 +128,11 @@ export class Writer {
       await this.#mark(object, ObjectState.absent);
     };
     await this.#occupy(object, remove());
+  }
+
+  #startCopyUp(object: number, change: Change | undefined): Promise<void> {
+    const copied = this.#copyUps.run(() => this.#copyUp(object, change));
+    return this.#occupy(object, copied);
   }
 
   /** The OSD ignores the copy if the object exists by then, so this is safe against every other writer. */

@@ -4,21 +4,15 @@ import { test, type TestContext } from 'node:test';
 import { Operation } from '../../../src/ceph/rados/index.js';
 import { headerObject, type ImageOptions } from '../../../src/ceph/rbd/index.js';
 import type { BlockDevice } from '../../../src/nbd/block-device.js';
+import { Dice } from '../../harness/crush-maps.js';
 import { eventually } from '../../harness/process.js';
-import { assertSameBytes, KiB, OBJECT, RbdFixture, readAll, SMALL } from '../../harness/rbd.js';
+import { assertSameBytes, KiB, OBJECT, patch, RbdFixture, readAll, SMALL } from '../../harness/rbd.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
 
 const SIZE = 8 * OBJECT;
 const dataObject = (prefix: string, object: number) => `${prefix}.${object.toString(16).padStart(16, '0')}`;
-
-/** Writes the same random bytes to a device and to its model. */
-function patch(device: BlockDevice, content: Buffer, offset: number, length = 99) {
-  const data = randomBytes(length);
-  data.copy(content, offset);
-  return device.write(offset, data);
-}
 
 /** `parent@base`, full of random data, and its clone `child`. */
 async function family(t: TestContext, options: ImageOptions = {}) {
@@ -339,4 +333,37 @@ test('an open image fails when its header is deleted', async (t) => {
   await cluster.rados('-p', 'rbd', '-N', fixture.namespace, 'rm', headerObject(id));
   await eventually('the image to fail', () => image.failure);
   await assert.rejects(image.write(0, Buffer.from('x')), { code: 'ENOENT', message: /has been deleted/ });
+});
+
+test('writes and discards that race for the same objects leave the object map true', async (t) => {
+  const { fixture, child } = await family(t);
+  await child.resize(2 * SIZE);
+  const dice = new Dice(1);
+  const lanes = Array.from({ length: 12 }, async () => {
+    for (let round = 0; round < 40; round++) {
+      const offset = dice.between(6, 11) * OBJECT;
+      await (dice.chance(50) ? child.discard(offset, 2 * OBJECT) : child.write(offset + 5, randomBytes(KiB)));
+    }
+  });
+  await Promise.all([...lanes, child.createSnapshot('amid')]);
+  // We go by the map, and rbd, without the lock, by the objects.
+  assertSameBytes(await readAll(child), await fixture.export('child'));
+  for (const spec of ['child', 'child@amid']) await fixture.checkObjectMap(spec);
+});
+
+test('small writes all over a clone copy up only a few objects at a time', async (t) => {
+  const fixture = await RbdFixture.create(t, cluster);
+  await fixture.import('parent', randomBytes(64 * 4 * KiB), '--object-size', '4K');
+  await fixture.tool('snap create', 'parent@base');
+  await fixture.rbd.clone('child', { parent: { image: 'parent', snapshot: 'base' } });
+  const child = await fixture.open('child');
+  const operate = fixture.rbd.pool.operate.bind(fixture.rbd.pool);
+  let [now, most] = [0, 0];
+  t.mock.method(fixture.rbd.pool, 'operate', (...args: Parameters<typeof operate>) => {
+    if (!args[0].startsWith('rbd_data.')) return operate(...args);
+    most = Math.max(most, ++now);
+    return operate(...args).finally(() => now--);
+  });
+  await Promise.all(Array.from({ length: 64 }, (_, object) => child.write(object * 4 * KiB, Buffer.of(1))));
+  assert.ok(most > 0 && most <= 12, `${most} at once`);
 });

@@ -148,6 +148,15 @@ test('an image that is open, has snapshots, is in a group or is mirrored is not 
   assert.deepEqual(await rbd.mirrorState('image'), { mode: 'journal', state: 'enabled', primary: undefined });
   await assert.rejects(rbd.remove('image'), { code: 'ENOTSUP', message: /mirrored/ });
   assertSameBytes(await fixture.export('image'), content);
+
+  const plain = new RbdPool(rbd.pool.inNamespace(''));
+  await plain.create('mirrored', { size: SIZE });
+  await cluster.rbd('mirror', 'pool', 'peer', 'add', pool, 'client.peer@elsewhere');
+  await cluster.rbd('mirror', 'image', 'enable', `${pool}/mirrored`, 'snapshot');
+  assert.deepEqual(await plain.mirrorState('mirrored'), { mode: 'snapshot', state: 'enabled', primary: true });
+  await cluster.rbd('mirror', 'image', 'demote', `${pool}/mirrored`);
+  assert.equal((await plain.mirrorState('mirrored'))?.primary, false);
+  await assert.rejects(plain.openImage('mirrored'), { code: 'ENOTSUP', message: /non-primary/ });
 });
 
 test('the trash is shared with rbd', async (t) => {
@@ -185,7 +194,7 @@ test('a removed snapshot and a removed parent stay for their clones, and go with
     await fixture.tool('clone', 'parent@base', fixture.spec('last'), '--rbd-default-clone-format', '2');
     await dropBase(rbd, 'parent');
     const children = await rbd.children('parent');
-    assert.deepEqual(children.map(({ imageId }) => imageId).sort(), [firstId, await rbd.findId('last')].sort());
+    assert.deepEqual(new Set(children.map(({ imageId }) => imageId)), new Set([firstId, await rbd.findId('last')]));
     const [{ namespace }] = await fixture.json('snap ls', 'parent', '--all');
     assert.deepEqual([namespace.type, namespace.original_name], ['trash', 'base']);
 

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { test } from 'node:test';
+import { describe, test } from 'node:test';
 import type { Image, ImageOptions } from '../../../src/ceph/rbd/index.js';
 import { Dice } from '../../harness/crush-maps.js';
 import { assertSameBytes, KiB, OBJECT, RbdFixture, readAll, SMALL } from '../../harness/rbd.js';
@@ -167,28 +167,30 @@ const MIXES: Record<string, ImageOptions[]> = {
   'an erasure-coded data pool': [SMALL, STRIPED],
 };
 
-for (const [index, [title, layouts]] of Object.entries(MIXES).entries()) {
-  test(`a random mix of I/O, resizes, snapshots, clones and flattens matches a model, with ${title}`, async (t) => {
-    const fixture = await RbdFixture.create(t, cluster);
-    const dataPool = title.includes('erasure') ? await cluster.createPool({ erasure: true, pgs: 4 }) : undefined;
-    if (dataPool) t.after(() => cluster.removePool(dataPool));
-    const mix = new Mix(
-      fixture,
-      layouts.map((layout) => ({ ...layout, dataPool })),
-      SEED * 10 + index,
-    );
+describe('a random mix of I/O, resizes, snapshots, clones and flattens matches a model', { concurrency: true }, () => {
+  for (const [index, [title, layouts]] of Object.entries(MIXES).entries()) {
+    test(`with ${title}`, async (t) => {
+      const fixture = await RbdFixture.create(t, cluster);
+      const dataPool = title.includes('erasure') ? await cluster.createPool({ erasure: true, pgs: 4 }) : undefined;
+      if (dataPool) t.after(() => cluster.removePool(dataPool));
+      const mix = new Mix(
+        fixture,
+        layouts.map((layout) => ({ ...layout, dataPool })),
+        SEED * 10 + index,
+      );
 
-    await mix.start();
-    for (let step = 0; step < 100 || mix.done.size < 6; step++) await mix.step();
-    await Promise.all(mix.models.map((model) => mix.verify(model)));
+      await mix.start();
+      for (let step = 0; step < 100 || mix.done.size < 6; step++) await mix.step();
+      await Promise.all(mix.models.map((model) => mix.verify(model)));
 
-    // Parents first, so that each waits in the trash for its clones.
-    for (const { name, snapshots } of mix.models) {
-      await fixture.rbd.withImage(name, async (image) => {
-        for (const snapshot of snapshots.keys()) await image.removeSnapshot(snapshot);
-      });
-      await fixture.rbd.remove(name);
-    }
-    await fixture.assertEmpty();
-  });
-}
+      // Parents first, so that each waits in the trash for its clones.
+      for (const { name, snapshots } of mix.models) {
+        await fixture.rbd.withImage(name, async (image) => {
+          for (const snapshot of snapshots.keys()) await image.removeSnapshot(snapshot);
+        });
+        await fixture.rbd.remove(name);
+      }
+      await fixture.assertEmpty();
+    });
+  }
+});

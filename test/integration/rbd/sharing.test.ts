@@ -6,8 +6,10 @@ import { Encoder } from '../../../src/ceph/encoding/encoder.js';
 import { formatAddress, Operation } from '../../../src/ceph/rados/index.js';
 import { Opcode, Step } from '../../../src/ceph/rados/step.js';
 import { headerObject, type Image, type RbdPool } from '../../../src/ceph/rbd/index.js';
+import { encodePeerMessage, makeRequestId } from '../../../src/ceph/rbd/peer-messages.js';
+import { deferred } from '../../../src/ceph/support/wait.js';
 import { eventually, stop } from '../../harness/process.js';
-import { assertSameBytes, MiB, OBJECT, RbdFixture, readAll, SMALL } from '../../harness/rbd.js';
+import { assertSameBytes, MiB, OBJECT, patch, RbdFixture, readAll, SMALL } from '../../harness/rbd.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
@@ -21,12 +23,12 @@ async function newImage(t: TestContext, features?: string[]) {
 }
 
 /** `image` is a clone that is full of its parent's data. */
-async function newClone(t: TestContext) {
+async function newClone(t: TestContext, features?: string[]) {
   const fixture = await RbdFixture.create(t, cluster);
   const content = randomBytes(SIZE);
   await fixture.import('parent', content, '--object-size', '64K');
   await fixture.tool('snap create', 'parent@base');
-  await fixture.rbd.clone('image', { parent: { image: 'parent', snapshot: 'base' } });
+  await fixture.rbd.clone('image', { features, parent: { image: 'parent', snapshot: 'base' } });
   return { fixture, content };
 }
 
@@ -37,6 +39,26 @@ async function dropWatch(rbd: RbdPool, id: string) {
   unwatch.add(new Step(Opcode.watch, new Encoder().u64(cookie).finish()));
   unwatch.writes = true;
   await rbd.pool.operate(headerObject(id), unwatch);
+}
+
+/** Keeps the watches that start from now on from pinging, and so from noticing a loss, until the result is called. */
+function holdPings(t: TestContext) {
+  t.mock.timers.enable({ apis: ['setInterval'] });
+  return () => t.mock.timers.tick(5000);
+}
+
+/** Makes a client's requests for data objects wait. Returns a function that counts them. */
+function stallData(t: TestContext, { pool }: RbdPool, wait: () => Promise<unknown>) {
+  const operate = pool.operate.bind(pool);
+  let requests = 0;
+  t.mock.method(pool, 'operate', async (...args: Parameters<typeof operate>) => {
+    if (args[0].startsWith('rbd_data.')) {
+      requests++;
+      await wait();
+    }
+    return operate(...args);
+  });
+  return () => requests;
 }
 
 async function isBlocklisted({ pool: { client } }: RbdPool) {
@@ -180,16 +202,16 @@ test('the lock goes back and forth with librbd under load, and neither side lose
 
 test('a flatten gives the lock up to a writer, who finishes it', async (t) => {
   const { fixture, content } = await newClone(t);
-  const [flattener, writer] = [await fixture.open('image'), await fixture.open('image', {}, await fixture.connect())];
+  const other = await fixture.connect();
+  const [flattener, writer] = [await fixture.open('image'), await fixture.open('image', {}, other)];
   await flattener.acquireLock();
-  // Copy-ups stall until the writer's request has arrived.
-  const operate = fixture.rbd.pool.operate.bind(fixture.rbd.pool);
-  t.mock.method(fixture.rbd.pool, 'operate', async (...args: Parameters<typeof operate>) => {
-    if (args[0].startsWith('rbd_data.')) await delay(200);
-    return operate(...args);
-  });
-  await Promise.all([flattener.flatten(), writer.write(5, Buffer.from('written'))]);
+  const [copying, asked] = [deferred(), deferred()];
+  const copies = stallData(t, fixture.rbd, () => (copying.resolve(), asked.promise));
+  const notify = other.pool.notify.bind(other.pool);
+  t.mock.method(other.pool, 'notify', (...args: Parameters<typeof notify>) => notify(...args).finally(asked.resolve));
+  await Promise.all([flattener.flatten(), copying.promise.then(() => writer.write(5, Buffer.from('written')))]);
 
+  assert.ok(copies() < 16, 'the flatten kept the lock to its end');
   content.write('written', 5);
   assert.deepEqual([writer.ownsLock, writer.info.parent, flattener.info.parent], [true, undefined, undefined]);
   assertSameBytes(await fixture.export('image'), content);
@@ -236,19 +258,30 @@ for (const features of [undefined, ['layering']]) {
   });
 }
 
-test('a snapshot waits for the write that is under way on an image without a lock', async (t) => {
+test('a snapshot of an image without a lock holds the write that was under way, and none after it', async (t) => {
   const fixture = await newImage(t, ['layering']);
   const image = await fixture.open('image');
-  const operate = fixture.rbd.pool.operate.bind(fixture.rbd.pool);
-  t.mock.method(fixture.rbd.pool, 'operate', async (...args: Parameters<typeof operate>) => {
-    if (args[0].startsWith('rbd_data.')) await delay(2500);
-    return operate(...args);
-  });
-  let written = false;
-  const write = image.write(0, Buffer.from('slow')).then(() => (written = true));
+  stallData(t, fixture.rbd, () => delay(1500));
+  const slow = image.write(0, Buffer.from('slow'));
   await fixture.tool('snap create', 'image@snap');
-  assert.equal(written, true);
-  await write;
+  t.mock.restoreAll();
+  await image.write(4, Buffer.from('next'));
+  await slow;
+  assert.equal((await fixture.export('image@snap')).toString('latin1', 0, 8), 'slow\0\0\0\0');
+});
+
+test('told to unquiesce, we find the new snapshot before the next write, as librbd announces it only later', async (t) => {
+  const fixture = await newImage(t, ['layering']);
+  const image = await fixture.open('image');
+  const { pool } = await fixture.connect();
+  const request = makeRequestId({ globalId: 1n, cookie: 1n }, 1);
+  await pool.notify(headerObject(image.id), encodePeerMessage({ op: 'quiesce', request }));
+  const held = image.write(0, Buffer.from('later'));
+  const record = new Encoder().string('snap').u64(await pool.allocateSnapshotId());
+  await pool.operate(headerObject(image.id), new Operation().callWrite('rbd', 'snapshot_add', record.finish()));
+  await pool.notify(headerObject(image.id), encodePeerMessage({ op: 'unquiesce', request }));
+  await held;
+  assertSameBytes(await fixture.export('image@snap'), Buffer.alloc(SIZE));
 });
 
 test('a change made while the image opens is not missed', async (t) => {
@@ -281,6 +314,7 @@ test('a live owner is never blocklisted, even if it does not answer', async (t) 
 test('a dead owner is blocklisted before its lock is broken, and learns of it', async (t) => {
   const fixture = await newImage(t);
   const deadRbd = await fixture.connect();
+  holdPings(t);
   const dead = await fixture.open('image', {}, deadRbd);
   await dead.write(0, Buffer.from('old'));
   const failures: Error[] = [];
@@ -326,6 +360,7 @@ test('a manual lock is named and left alone', async (t) => {
 
 test('after a lost watch, what was missed is found: a resize, a snapshot, and a broken lock', async (t) => {
   const fixture = await newImage(t);
+  const ping = holdPings(t);
   const image = await fixture.open('image');
   await image.write(0, Buffer.from('first'));
   const sizes: number[] = [];
@@ -335,6 +370,7 @@ test('after a lost watch, what was missed is found: a resize, a snapshot, and a 
   await fixture.tool('resize', 'image', '--size', '2M', ...noFence);
   await fixture.tool('snap create', 'image@missed', ...noFence);
 
+  ping();
   await eventually('the watch to return', () => sizes.length > 0 && !image.ownsLock);
   await image.write(0, Buffer.from('later'));
   assert.deepEqual([sizes, image.ownsLock], [[2 * MiB], true]);
@@ -344,6 +380,7 @@ test('after a lost watch, what was missed is found: a resize, a snapshot, and a 
 
 test('a client that wakes from a long pause reads the header before it writes without a lock', async (t) => {
   const fixture = await newImage(t, ['layering']);
+  holdPings(t);
   const image = await fixture.open('image');
   await image.write(0, Buffer.from('first'));
   await dropWatch(fixture.rbd, image.id);
@@ -353,4 +390,27 @@ test('a client that wakes from a long pause reads the header before it writes wi
   t.mock.method(performance, 'now', () => now() + 60_000);
   await image.write(0, Buffer.from('later'));
   assert.equal((await fixture.export('image@missed')).toString('latin1', 0, 5), 'first');
+});
+
+test('two clients that copy up the same objects at once both keep their writes', async (t) => {
+  const { fixture, content } = await newClone(t, ['layering']);
+  const images = [await fixture.open('image'), await fixture.open('image', {}, await fixture.connect())];
+  await images[0].createSnapshot('before');
+  const before = Buffer.from(content);
+  const writes = images.flatMap((image, index) =>
+    Array.from({ length: 16 }, (_, object) => patch(image, content, object * OBJECT + index * 1000)),
+  );
+  await Promise.all(writes);
+  assertSameBytes(await fixture.export('image'), content);
+  assertSameBytes(await fixture.export('image@before'), before);
+});
+
+test('growing an image without a lock never undoes a larger growth that it has not heard of', async (t) => {
+  const fixture = await newImage(t, ['layering']);
+  holdPings(t);
+  const image = await fixture.open('image');
+  await dropWatch(fixture.rbd, image.id);
+  await fixture.tool('resize', 'image', '--size', '3M');
+  await assert.rejects(image.resize(2 * MiB), { code: 'EINVAL', message: /would shrink/ });
+  assert.equal((await fixture.rbd.info('image')).size, 3 * MiB);
 });
