@@ -63,6 +63,8 @@ export interface DriverOptions {
   /** Gives the driver the Secret as its own key too. */
   ownKey?: boolean;
   flags?: string[];
+  /** A program that runs the driver, such as `nsenter`. */
+  wrapper?: string[];
 }
 
 export interface VolumeOptions extends CsiRequest<'CreateVolume'> {
@@ -194,8 +196,9 @@ export class Driver {
   }
 
   async #spawn() {
-    const { ownKey, flags = [] } = this.options;
+    const { ownKey, flags = [], wrapper = [] } = this.options;
     const command = [
+      ...wrapper,
       ...cephletCommand,
       ...`csi --type ${this.storage.type} --controllerserver`.split(' '),
       `--endpoint=unix://${this.socketPath}`,

@@ -1,6 +1,4 @@
-import { chooseFeatures } from '../../ceph/rbd/features.js';
-import type { ImageOptions } from '../../ceph/rbd/index.js';
-import { Layout } from '../../ceph/rbd/layout.js';
+import { chooseFeatures, Layout, type ImageOptions } from '../../ceph/rbd/index.js';
 import type { WireMode } from '../../ceph/rados/index.js';
 import { toError } from '../../ceph/support/errors.js';
 import { parseClientOptions } from '../client-options.js';
