@@ -34,6 +34,8 @@ export function engineCommand(): Command {
 async function runKeeper(stateDirectory: string, { readyFile, linger, logLevel }: Flags, log: Log): Promise<void> {
   if (process.getuid?.() !== 0) throw new Error('the engine must run as root');
   if (readyFile) rmSync(readyFile, { force: true });
+  // Every mount on the node ends with this process, so a bug in one call must not end it.
+  process.on('uncaughtException', (error) => log.error({ error: error.stack }, 'the keeper met an unexpected error'));
   const firstSignal = stopSignal();
   const secondSignal = firstSignal.then(stopSignal);
   const { Keeper } = await import('../engine/keeper.js');

@@ -10,7 +10,7 @@ import { Supervisor, type SupervisorOptions } from './supervisor.js';
 export class Custody {
   readonly volumes: KeptVolumes;
   readonly worker: Supervisor;
-  /** Notified when a volume is forgotten. */
+  /** Notified when the worker has changed or forgotten a volume. */
   readonly changed = new Condition();
   /** Volumes that no worker of ours is given, because they are on their way to another engine. */
   readonly #withheld = new Set<string>();
@@ -22,17 +22,17 @@ export class Custody {
     private readonly log: Log,
   ) {
     this.volumes = new KeptVolumes(stateDirectory, log);
+    const notify = (): void => this.changed.notify();
+    const save = (params: unknown, descriptors?: number[]): Promise<void> =>
+      this.volumes.save(parse(parcelSchema, params, 'bad volume'), descriptors).finally(notify);
     this.worker = new Supervisor({
       command,
       log,
       onStart: () => this.#briefWorker(),
       handlers: {
-        save: (params, { descriptors }) => this.volumes.save(parse(parcelSchema, params, 'bad volume'), descriptors),
-        update: (params) => this.volumes.save(parse(parcelSchema, params, 'bad volume')),
-        forget: async (params) => {
-          await this.volumes.forget(parse(detachSchema, params, 'bad volume').volumeId);
-          this.changed.notify();
-        },
+        save: (params, { descriptors }) => save(params, descriptors),
+        update: (params) => save(params),
+        forget: (params) => this.volumes.forget(parse(detachSchema, params, 'bad volume').volumeId).finally(notify),
       },
     });
   }

@@ -7,6 +7,7 @@ import { CephError, hasCode, toError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { deferred, sleep } from '../ceph/support/wait.js';
 import { connectUnix, listenUnix, tryLockFile, type UnixListener } from '../linux/index.js';
+import { loadNbdDriver } from '../nbd/kernel-device.js';
 import { Custody } from './custody.js';
 import { descriptorLink } from './descriptor-link.js';
 import { checkHandoverRequest, Departure, takeOver } from './handover.js';
@@ -36,6 +37,8 @@ export class Keeper {
   #listeners: UnixListener[] = [];
   #lock: number | undefined;
   #state: State = 'starting';
+  /** Clients' calls that have not been answered. */
+  #calls = 0;
 
   constructor({ stateDirectory, workerCommand, log }: KeeperOptions) {
     this.#custody = new Custody(stateDirectory, workerCommand, log);
@@ -53,7 +56,9 @@ export class Keeper {
     await mkdir(this.#directory, { recursive: true, mode: 0o700 });
     // No volume is paused for an engine whose worker cannot even start.
     this.#custody.worker.start();
-    await this.#custody.worker.call('ping');
+    // Here rather than in the worker, which must not fork while it serves FUSE.
+    const [hasNbd] = await Promise.all([loadNbdDriver(), this.#custody.worker.call('ping')]);
+    if (!hasNbd) this.#log.warn({}, 'the kernel has no nbd module, so block volumes will use loop devices over FUSE');
     const backoff = new Backoff(50, 2000);
     while (!(await this.#tryToStart())) await sleep(backoff.next(), 'the running engine');
     this.#state = 'serving';
@@ -67,7 +72,7 @@ export class Keeper {
       const advice = 'serving until another engine takes over or all are detached; signal again to stop anyway';
       this.#log.warn({ volumes: count() }, `volumes are attached: ${advice}`);
     }
-    await changed.until(() => count() === 0 && this.#state === 'serving', 'the volumes to be detached');
+    await changed.until(() => count() === 0 && this.#calls === 0, 'the volumes to be detached');
   }
 
   /** Has the worker flush and let go of every volume, for a limited time. They are dead once this keeper closes. */
@@ -126,11 +131,16 @@ export class Keeper {
   }
 
   #serveClient(socket: number): void {
+    const answered = (): void => {
+      this.#calls--;
+      this.#custody.changed.notify();
+    };
     const forward =
       (method: string): Handlers[string] =>
       (params, { signal }) => {
         if (this.#state === 'leaving') throw new CephError('EAGAIN', 'the engine is being replaced');
-        return this.#custody.worker.call(method, params, { signal });
+        this.#calls++;
+        return this.#custody.worker.call(method, params, { signal }).finally(() => setImmediate(answered));
       };
     const handlers = Object.fromEntries(CLIENT_CALLS.map((method) => [method, forward(method)]));
     const client = new Rpc(lineLink(new Socket({ fd: socket })), 'a client', handlers);
@@ -177,6 +187,5 @@ export class Keeper {
     await departure.undo();
     this.#listen();
     this.#state = 'serving';
-    this.#custody.changed.notify();
   }
 }

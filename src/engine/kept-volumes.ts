@@ -1,5 +1,7 @@
 import { closeSync } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
+import { toError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { credentialsSchema } from './protocol.js';
 import { RecordFiles, recordSchema } from './state-directory.js';
@@ -61,12 +63,19 @@ export class KeptVolumes {
     this.#volumes.delete(volumeId);
   }
 
-  /** Without `descriptors`, the volume keeps those that it has. */
-  save(parcel: Parcel, descriptors?: number[]): Promise<void> {
-    const kept = this.#volumes.get(parcel.record.volumeId);
+  /** Without `descriptors`, the volume keeps those that it has. A full disk refuses new volumes, and harms no other. */
+  async save(parcel: Parcel, descriptors?: number[]): Promise<void> {
+    const { record } = parcel;
+    const kept = this.#volumes.get(record.volumeId);
+    const unchanged = isDeepStrictEqual(kept?.parcel.record, record);
     if (kept && !descriptors) kept.parcel = parcel;
     else this.hold(parcel, descriptors ?? []);
-    return this.#files.write(parcel.record);
+    try {
+      if (!unchanged) await this.#files.write(record);
+    } catch (error) {
+      if (!record.attached) throw error;
+      this.log.error({ volumeId: record.volumeId, error: toError(error).message }, "cannot write the volume's record");
+    }
   }
 
   forget(volumeId: string): Promise<void> {

@@ -129,7 +129,7 @@ export class Rpc {
     const progress = setInterval(() => {
       const subject = [...new Set(describeWaits(controller.signal))].join(' and ');
       if (subject && subject !== told) this.#send({ type: 'waiting', id, subject: (told = subject) });
-    }, PROGRESS_INTERVAL_MS);
+    }, PROGRESS_INTERVAL_MS).unref();
     try {
       const handler = Object.hasOwn(this.handlers, method) ? this.handlers[method] : undefined;
       if (!handler) throw new CephError('ENOSYS', `this engine has no call "${method}"`);

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { closeSync, readFileSync } from 'node:fs';
 import { Backoff } from '../ceph/support/backoff.js';
-import { CephError } from '../ceph/support/errors.js';
+import { CephError, toError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { Condition } from '../ceph/support/wait.js';
 import { socketPair } from '../linux/index.js';
@@ -56,8 +56,15 @@ export class Supervisor {
   start(): void {
     const { command, log, handlers, onStart } = this.options;
     const [ours, theirs] = socketPair();
-    const child = spawn(command[0], command.slice(1), { stdio: ['ignore', 'inherit', 'inherit', theirs] });
-    closeSync(theirs);
+    let child;
+    try {
+      child = spawn(command[0], command.slice(1), { stdio: ['ignore', 'inherit', 'inherit', theirs] });
+    } catch (error) {
+      closeSync(ours);
+      throw error;
+    } finally {
+      closeSync(theirs);
+    }
     const worker = new Rpc(descriptorLink(ours), "the engine's worker", handlers);
     const startedAt = Date.now();
     const watchdog = watch(worker, child.pid);
@@ -72,7 +79,7 @@ export class Supervisor {
       if (this.#stopped) return;
       log.error({ workerPid: child.pid, error: message }, 'the worker died; starting another');
       if (Date.now() - startedAt > STABLE_MS) this.#backoff.reset();
-      this.#restart = setTimeout(() => this.start(), this.#backoff.next());
+      this.#startSoon();
     });
     log.info({ workerPid: child.pid }, 'started a worker');
     this.#worker = worker;
@@ -84,6 +91,18 @@ export class Supervisor {
     this.#stopped = true;
     clearTimeout(this.#restart);
     this.#worker?.close();
+  }
+
+  /** Starting can fail for want of memory, which may be just what killed the last worker. */
+  #startSoon(): void {
+    this.#restart = setTimeout(() => {
+      try {
+        this.start();
+      } catch (error) {
+        this.options.log.error({ error: toError(error).message }, 'cannot start a worker');
+        if (!this.#worker) this.#startSoon();
+      }
+    }, this.#backoff.next());
   }
 }
 

@@ -80,6 +80,11 @@ export class NbdConnection {
     return this.closed;
   }
 
+  /** Whether it ended on an error, and so at an unknown place in the stream. */
+  get broken(): boolean {
+    return this.#state === 'broken';
+  }
+
   /** Hangs up at once. */
   destroy(): Promise<void> {
     this.#break();

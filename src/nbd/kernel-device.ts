@@ -3,8 +3,14 @@ import { readdir, readFile, writeFile } from 'node:fs/promises';
 import { Backoff } from '../ceph/support/backoff.js';
 import { CephError, tolerate } from '../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
-import { deviceUsers, ensureDeviceNode, netlinkAttribute, NetlinkFamily, runProgram } from '../linux/index.js';
-import { withOpen } from '../linux/system-call.js';
+import {
+  deviceUsers,
+  ensureDeviceNode,
+  netlinkAttribute,
+  NetlinkFamily,
+  runProgram,
+  withOpen,
+} from '../linux/index.js';
 import type { BlockDevice } from './block-device.js';
 import { exportFlags } from './protocol.js';
 
@@ -44,12 +50,15 @@ export interface KernelDeviceIdentity {
   fallback?: { name: string; stamp: string } | undefined;
 }
 
-/** The kernel's NBD driver, loaded if need be. Undefined if there is none. */
-export async function findNbdDriver(options: CallOptions = {}): Promise<NetlinkFamily | undefined> {
-  const family = await NetlinkFamily.find('nbd', options);
-  if (family) return family;
-  const loaded = await tolerate(runProgram(['modprobe', 'nbd'], options), 'ENOEXEC', 'EIO');
-  return loaded && NetlinkFamily.find('nbd', options);
+/** Undefined if the kernel has no NBD driver. */
+export const findNbdDriver = (options?: CallOptions): Promise<NetlinkFamily | undefined> =>
+  NetlinkFamily.find('nbd', options);
+
+/** Tries modprobe, for a kernel that does not load the driver when asked for it. Returns whether the driver is there. */
+export async function loadNbdDriver(): Promise<boolean> {
+  if (await findNbdDriver()) return true;
+  await tolerate(runProgram(['modprobe', 'nbd']), 'ENOEXEC', 'EIO');
+  return (await findNbdDriver()) !== undefined;
 }
 
 const sockets = (socket: number): Buffer =>
@@ -105,7 +114,7 @@ export class KernelDevice {
     const likely = identity.fallback ? [identity.fallback.name] : await readdir('/sys/block');
     for (const name of likely) {
       if (!/^nbd\d+$/.test(name) || !(await isDevice(name, identity))) continue;
-      const driver = await NetlinkFamily.find('nbd');
+      const driver = await findNbdDriver();
       if (!driver) throw new CephError('ENODEV', `cannot reach /dev/${name}: use the host's network namespace`);
       return new KernelDevice(driver, name, identity);
     }

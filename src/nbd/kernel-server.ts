@@ -1,7 +1,7 @@
 import { closeSync } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Backoff } from '../ceph/support/backoff.js';
-import { toError } from '../ceph/support/errors.js';
+import { CephError, toError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
 import { duplicate, shutdownSocket, socketPair, type NetlinkFamily } from '../linux/index.js';
@@ -17,7 +17,7 @@ export interface KernelServerOptions {
   onLost: (error: Error) => void;
 }
 
-/** Serves a block device to a /dev/nbdN, and replaces the socket if the kernel gives it up. */
+/** Serves a block device to a /dev/nbdN, and replaces the socket if either side gives it up. */
 export class KernelServer {
   #connection: NbdConnection | undefined;
   #state: 'serving' | 'stopped' = 'serving';
@@ -46,7 +46,7 @@ export class KernelServer {
         options.log.warn({ error: error.message }, 'cannot write to /sys, so I/O pauses for 30 s if a worker dies');
       });
       const server = new KernelServer(kernel, device, options);
-      server.#watch(connection);
+      server.#watch(connection, ours);
       return server;
     } catch (error) {
       void connection.destroy();
@@ -65,7 +65,8 @@ export class KernelServer {
     options: KernelServerOptions,
   ): KernelServer {
     const server = new KernelServer(kernel, device, options);
-    server.#watch(new NbdConnection(socket, device, options));
+    server.#watch(new NbdConnection(duplicate(socket), device, options), socket);
+    closeSync(socket);
     return server;
   }
 
@@ -76,11 +77,7 @@ export class KernelServer {
     device: BlockDevice,
     options: KernelServerOptions,
   ): Promise<KernelServer> {
-    if (socket !== undefined) {
-      // Closing would not do while copies exist.
-      shutdownSocket(socket);
-      closeSync(socket);
-    }
+    if (socket !== undefined) hangUp(socket);
     const server = new KernelServer(kernel, device, options);
     await server.#reconnect();
     return server;
@@ -94,6 +91,7 @@ export class KernelServer {
   async drain(): Promise<void> {
     await this.#inTurn(() => Promise.resolve((this.#state = 'stopped')));
     await this.#connection?.drain();
+    if (this.#connection?.broken) throw new CephError('EPIPE', 'the NBD socket broke, and cannot be handed over');
   }
 
   /** Stops at once, and leaves the device to a successor's `replace`. */
@@ -117,10 +115,15 @@ export class KernelServer {
     return result;
   }
 
-  #watch(connection: NbdConnection): void {
+  #watch(connection: NbdConnection, socket: number): void {
+    const copy = duplicate(socket);
     this.#connection = connection;
     void connection.closed
-      .then(() => this.#inTurn(() => this.#reconnect()))
+      .then(() => {
+        if (this.#state === 'stopped') return closeSync(copy);
+        hangUp(copy);
+        return this.#inTurn(() => this.#reconnect());
+      })
       .catch((error: unknown) => this.options.onLost(toError(error)));
   }
 
@@ -140,7 +143,7 @@ export class KernelServer {
       const taken = await Promise.race([connection.closed.then(() => false), nextTurn().then(() => nextTurn(true))]);
       if (!taken) return false;
       await this.options.onSocket(ours, this.kernel);
-      this.#watch(connection);
+      this.#watch(connection, ours);
       return true;
     } catch (error) {
       void connection.destroy();
@@ -149,4 +152,10 @@ export class KernelServer {
       closeSync(ours);
     }
   }
+}
+
+/** Closing alone would not reach the kernel, since the keeper has a copy. */
+function hangUp(socket: number): void {
+  shutdownSocket(socket);
+  closeSync(socket);
 }

@@ -50,7 +50,7 @@ const recordSchema = z.object({
   unfenced: z.array(z.object({ address: addressSchema, seconds: z.int() })),
 });
 
-export type Writer = z.infer<typeof writerSchema>;
+type Writer = z.infer<typeof writerSchema>;
 type WriterRecord = z.infer<typeof recordSchema>;
 export type Claimant = Pick<Writer, 'node' | 'engineId' | 'volumeId' | 'shared'>;
 
@@ -61,6 +61,12 @@ export class FencedError extends CephError {
   constructor(message: string) {
     super(BLOCKLISTED, message);
   }
+}
+
+/** This node's earlier clients. */
+export interface Previous {
+  clients: EntityAddress[];
+  stopped: boolean;
 }
 
 export interface ClaimTarget {
@@ -98,15 +104,16 @@ export class Claim {
     await this.#fence(signal);
   }
 
-  /** Moves this node's claim to our client. `check` sees the entry first, and may refuse. */
-  async inherit(check: (previous: Writer) => Promise<void>, { signal }: CallOptions): Promise<void> {
+  /** Moves this node's claim to our client. `check` comes first, and may refuse. */
+  async inherit(check: (previous: Previous) => Promise<void>, { signal }: CallOptions): Promise<void> {
     await this.#change(signal, async (record) => {
       const previous = record.writers.find((writer) => this.#isOurs(writer));
       if (!previous) {
         const taker = record.writers[0] ? `node ${record.writers[0].node}` : 'another node';
         throw new FencedError(`${taker} has taken over image ${this.target.image}`);
       }
-      await check(previous);
+      // An earlier try to inherit may have moved the claim and got no further.
+      await check({ stopped: previous.stopped, clients: [previous, ...record.unfenced].map(({ address }) => address) });
       return this.#withUs(record, []);
     });
     await this.#fence(signal);
@@ -115,14 +122,12 @@ export class Claim {
   /** Refuses an image that other clients, such as ceph-csi or `rbd map`, keep open. */
   async refuseWatchers(
     tolerated: number,
-    { signal, ignoring }: CallOptions & { ignoring?: EntityAddress },
+    { signal, ours = [] }: CallOptions & { ours?: EntityAddress[] },
   ): Promise<void> {
     const { pool, image } = this.target;
     for (const graceEnd = Date.now() + WATCHER_GRACE_MS; ;) {
       const others = (await this.#read(signal)).watchers
-        .filter(
-          (address) => !sameProcess(address, pool.client.address) && !(ignoring && sameProcess(address, ignoring)),
-        )
+        .filter((address) => ![pool.client.address, ...ours].some((own) => sameProcess(address, own)))
         .map(formatAddress);
       if (others.length <= tolerated) return;
       if (Date.now() > graceEnd) {

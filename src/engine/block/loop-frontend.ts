@@ -11,8 +11,7 @@ import { CephError, tolerate } from '../../ceph/support/errors.js';
 import { sleep, throwIfCancelled, type CallOptions } from '../../ceph/support/wait.js';
 import { FuseServer, mountFuse, serveDeviceFile } from '../../fuse/index.js';
 import { attachLoop, detachLoop, duplicate, ensureDeviceNode, listLoops, resizeLoop } from '../../linux/index.js';
-import { unmount } from '../../linux/index.js';
-import { withOpen } from '../../linux/system-call.js';
+import { unmount, withOpen } from '../../linux/index.js';
 import type { Frontend, FrontendHost, FrontendKind } from './frontend.js';
 
 const O_PATH = 0o10000000;
@@ -129,7 +128,7 @@ class LoopFrontend implements Frontend {
     }
   }
 
-  /** The kernel ignores a size that it learns while writes are under way, so this may take more than one try. */
+  /** Older kernels ignore a smaller size that they learn while writes are under way, so this may take some tries. */
   async #resize(size: number): Promise<void> {
     for (let attempt = 0; attempt < RESIZE_ATTEMPTS && this.descriptors.length > 0; attempt++) {
       if ((await resizeLoop(this.path, { file: this.#file })) === size - (size % SECTOR_BYTES))

@@ -4,7 +4,7 @@ import { toError } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import type { AttachmentContext, ClientLease, StartOptions } from '../attachment.js';
 import { VolumeInUseError, type BlockSpec } from '../protocol.js';
-import { Claim, FencedError, type Writer } from './claim.js';
+import { Claim, FencedError, type Previous } from './claim.js';
 
 /** Why a writer must show that nobody else wrote meanwhile: it was blocklisted, or away for an unknown time. */
 export interface Doubt {
@@ -66,7 +66,7 @@ export class Session {
 
   /** Takes the place of this node's previous client, and fences it. FencedError if the volume is no longer ours. */
   async inherit(doubt: Doubt | undefined, { signal }: CallOptions): Promise<void> {
-    const check = async (previous: Writer): Promise<void> => {
+    const check = async (previous: Previous): Promise<void> => {
       if (doubt && this.spec.access === 'single-writer') await this.#proveUntouched(previous, doubt, { signal });
     };
     await this.#claim?.inherit(check, { signal });
@@ -106,16 +106,16 @@ export class Session {
   }
 
   /** Other clients of Ceph know nothing of our claim, so their traces are looked for. */
-  async #proveUntouched(previous: Writer, { heldLock }: Doubt, { signal }: CallOptions): Promise<void> {
+  async #proveUntouched(previous: Previous, { heldLock }: Doubt, { signal }: CallOptions): Promise<void> {
     const { image, toleratedWatchers = 0 } = this.spec;
     if (heldLock && this.#hasLockFeature && !previous.stopped) {
       const owner = await this.rbd.lockOwner({ id: this.image.id }, { signal });
-      if (!owner || !sameProcess(owner.address, previous.address)) {
+      if (!owner || !previous.clients.some((address) => sameProcess(owner.address, address))) {
         throw new FencedError(`another client broke the lock of image ${image}, and may have written to it`);
       }
     }
     try {
-      await this.#claim?.refuseWatchers(toleratedWatchers, { signal, ignoring: previous.address });
+      await this.#claim?.refuseWatchers(toleratedWatchers, { signal, ours: previous.clients });
     } catch (error) {
       throw error instanceof VolumeInUseError ? new FencedError(error.message) : error;
     }

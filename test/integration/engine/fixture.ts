@@ -30,26 +30,26 @@ export async function fixture(cluster: Cluster) {
     header,
     attach: (...args: Parameters<typeof request>) => args[0].client.attachBlock(request(...args)),
 
-    async newImage(...options: string[]) {
+    newImage: async (...options: string[]) => {
       const name = uniqueName('image');
       await cluster.rbd('create', name, '--size', '16M', '--object-size', '1M', ...options);
       return name;
     },
 
-    async newNode(t: TestContext, options?: EngineOptions) {
+    newNode: async (t: TestContext, options?: EngineOptions) => {
       const node = await TestNode.start(options);
       t.after(() => node.remove());
       return node;
     },
 
     /** The claim on an image, or '' if there is none. */
-    async claim(image: string) {
+    claim: async (image: string) => {
       const command = cluster.command('rados', '-p', 'rbd', 'getxattr', await header(image), 'cephlet.writers');
       return (await attempt(command)).stdout.toString();
     },
 
     /** When each blocklisted address is let in again. */
-    async blocklist(): Promise<Record<string, string>> {
+    blocklist: async (): Promise<Record<string, string>> => {
       return (await cluster.json('ceph', 'osd', 'dump')).blocklist;
     },
   };
