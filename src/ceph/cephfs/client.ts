@@ -17,11 +17,10 @@ import type { MemoryBudget } from './data/memory-budget.js';
 import { MdsCluster } from './mds/cluster.js';
 import { findFileSystem, watchMdsMap } from './mds/map-watch.js';
 import { Requests } from './mds/requests.js';
-import type { MdsSession } from './mds/session.js';
+import { reclaim } from './mds/reclaim.js';
 import type { CacheObserver, StateObserver } from './observers.js';
 import { Cap } from './wire/constants.js';
 import type { Caller } from './wire/request.js';
-import type { ReclaimReply } from './wire/session.js';
 
 /** A RADOS client that nothing else uses for CephFS: an MDS keeps one session for each. */
 export interface RadosLease {
@@ -55,7 +54,6 @@ export class Client {
   readonly inodes: InodeTable;
   readonly log: Log;
   cacheObserver: CacheObserver | undefined;
-  onReclaimReply: ((session: MdsSession, reply: ReclaimReply) => void) | undefined;
   /** Names our sessions, so that a successor can end them. */
   uuid = '';
   /** No client may touch the OSDs with a map older than this, in which some other client is not yet fenced. */
@@ -123,6 +121,7 @@ export class Client {
 
   async #reconnect(): Promise<void> {
     const { signal } = this.#closed;
+    const { uuid, rados } = this;
     for (const backoff = new Backoff(100, 10_000); this.#state.name === 'connecting';) {
       try {
         await sleep(backoff.next(), 'the next attempt to connect', signal);
@@ -131,6 +130,9 @@ export class Client {
         if (this.#state.name === 'connecting') this.#state.problem = toError(error).message;
       }
     }
+    if (rados.blocklisted || this.closed) return;
+    // It was we who left, so the old sessions would hold their capabilities until they timed out.
+    await reclaim(this, uuid, { signal }).catch((err) => this.log.debug({ err }, 'cannot end the earlier sessions'));
   }
 
   /** Stops at once. Sessions that are still open stay with the MDS until they time out or are reclaimed. */

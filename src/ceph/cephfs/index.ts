@@ -3,7 +3,7 @@ export { CephError, hasCode } from '../support/errors.js';
 export type { Inode } from './cache/inode.js';
 export type { RadosLease } from './client.js';
 export { MemoryBudget } from './data/memory-budget.js';
-export type { IoOptions, OpenFile, WriteOptions } from './data/open-file.js';
+export type { IoOptions, OpenFile, ReadOptions, WriteOptions } from './data/open-file.js';
 export type { Allocation } from './data/write.js';
 export { CephFs, type MountOptions, type Name, type Options } from './file-system.js';
 export type { Stat } from './ops/attributes.js';

@@ -117,13 +117,10 @@ export class CephFsAdapter implements fuse.FileSystem {
 
   getattr(node: bigint, _: bigint | undefined, caller: fuse.Caller): fuse.Answer<fuse.Attributes> {
     const inode = this.ids.inodeOf(node);
-    const settled = (): fuse.Answer<fuse.Attributes> =>
-      this.view.settle(inode)?.then(() => this.#attributes(inode)) ?? this.#attributes(inode);
-    if (isFresh(inode, ANY_SHARED)) return settled();
-    const fetch = (): Promise<void> => fetchAttributes(this.fs.client, inode, ANY_SHARED, caller);
-    const fetched = inode.directory ? this.view.occupying(inode, fetch) : fetch();
+    if (this.view.isSettled(inode)) return this.#attributes(inode);
+    const fetch = (): Promise<void> | undefined => refresh(this.fs.client, inode, ANY_SHARED, caller);
     inode.pins++;
-    return fetched.then(settled).finally(() => inode.pins--);
+    return this.view.refresh(inode, fetch, () => this.#attributes(inode)).finally(() => inode.pins--);
   }
 
   async setattr(node: bigint, changes: fuse.AttributeChanges, caller: fuse.Caller): Promise<fuse.Attributes> {
@@ -298,7 +295,8 @@ export class CephFsAdapter implements fuse.FileSystem {
   read(_: bigint, handle: bigint, offset: number, length: number): Promise<Buffer[]> {
     const file = this.files.get(handle);
     this.view.fillingPages(file.inode);
-    return file.readPieces(offset, length);
+    // Before a read through its pages the kernel has asked for the size.
+    return file.readPieces(offset, length, { sizeChecked: !bypassesPages(file.flags) });
   }
 
   async write(_: bigint, request: fuse.WriteRequest, caller: fuse.Caller): Promise<void> {

@@ -9,8 +9,13 @@ import { CephFsMount, FUSE_SUBTYPE, type MountHost } from './mount.js';
 /** For all the mounts of a worker. */
 const budget = new MemoryBudget();
 
+/** By mount point, the sessions of mounts that died with their engine, for as long as an MDS may keep one. */
+const deadSessions = new Map<string, string>();
+const DEAD_SESSION_MS = 600_000;
+
 const savedStateSchema = z.object({
   connection: z.object({ canResend: z.boolean(), canExpireEntries: z.boolean() }),
+  session: z.string().optional(),
   waits: z.array(z.string()).optional(),
 });
 
@@ -29,7 +34,8 @@ function hostOf(context: AttachmentContext): MountHost {
 }
 
 export const cephfsKind: AttachmentKind<CephfsSpec> = {
-  start: (spec, context, options) => CephFsMount.start(spec, hostOf(context), options),
+  start: (spec, context, options) =>
+    CephFsMount.start(spec, hostOf(context), { ...options, deadSession: deadSessions.get(spec.mountPoint) }),
 
   async resume(spec, context, { state, descriptors }) {
     try {
@@ -40,7 +46,15 @@ export const cephfsKind: AttachmentKind<CephfsSpec> = {
     }
   },
 
-  async discard({ mountPoint }) {
+  async discard({ mountPoint }, state) {
+    const session = savedStateSchema.safeParse(state).data?.session;
+    if (session) {
+      deadSessions.set(mountPoint, session);
+      setTimeout(
+        () => deadSessions.get(mountPoint) === session && deadSessions.delete(mountPoint),
+        DEAD_SESSION_MS,
+      ).unref();
+    }
     if ((await findMount(mountPoint))?.type === `fuse.${FUSE_SUBTYPE}`) await unmount(mountPoint, { lazy: true });
   },
 };

@@ -28,7 +28,18 @@ const REVOCATION_PATIENCE_MS = 1000;
 /** Short, because the caller that asks for a directory's attributes may itself hold the directory's lock. */
 const NAMES_PATIENCE_MS = 50;
 const PAGES_PATIENCE_MS = 5000;
+const UNSURE_PAGES_MS = 1000;
 const SWEEP_NAMES_ABOVE = 1024;
+
+type Delivered = Pick<Inode, 'size' | 'mtime' | 'mode' | 'uid' | 'gid'>;
+
+const isDelivered = (old: Delivered, { size, mtime, mode, uid, gid }: Inode): boolean =>
+  old.size === size &&
+  old.mtime.seconds === mtime.seconds &&
+  old.mtime.nanoseconds === mtime.nanoseconds &&
+  old.mode === mode &&
+  old.uid === uid &&
+  old.gid === gid;
 
 class NodeState {
   /** When attributes were last granted. */
@@ -38,6 +49,11 @@ class NodeState {
   sweepAbove = SWEEP_NAMES_ABOVE;
   /** `unsure`: filled without Fc, so good for the one read that asked for them. */
   pages: 'none' | 'covered' | 'unsure' = 'none';
+  unsureTimer: NodeJS.Timeout | undefined;
+  /** The attributes that the kernel has, as far as we can tell. */
+  delivered: Delivered | undefined;
+  /** Counts our notifications, each of which makes the kernel discard the answer to a getattr that is under way. */
+  notifications = 0;
   /** Resolves when the names or pages that were taken back are gone. */
   clearing: Promise<void> | undefined;
   /** Requests that may hold the node's lock while they wait for the MDS. */
@@ -81,9 +97,10 @@ export class KernelView implements CacheObserver {
 
   /** For how many seconds the kernel may keep the attributes that it is being sent. */
   grantAttributes(inode: Inode): number {
-    if (!isFresh(inode, ANY_SHARED)) return 0;
     const state = this.#stateOf(inode);
-    if (state.clearing || state.pages === 'unsure') return 0;
+    const { size, mtime, mode, uid, gid } = inode;
+    if (inode.isRegular) state.delivered = { size, mtime, mode, uid, gid };
+    if (!isFresh(inode, ANY_SHARED) || state.clearing || state.pages === 'unsure') return 0;
     return this.#secondsUntil(inode.expiry, (state.attributesAt = performance.now()));
   }
 
@@ -113,12 +130,18 @@ export class KernelView implements CacheObserver {
     const state = this.#stateOf(inode);
     if (state.pages === 'unsure') return;
     state.pages = !inode.isLive || inode.holds(Cap.Fc) ? 'covered' : 'unsure';
-    if (state.pages === 'unsure') void this.attributesLost(inode);
+    if (state.pages === 'covered') return;
+    void this.attributesLost(inode);
+    // A mapping is read without a word to us.
+    state.unsureTimer ??= setTimeout(() => {
+      state.unsureTimer = undefined;
+      if (state.pages === 'unsure') this.#dropPages(inode, state);
+    }, UNSURE_PAGES_MS).unref();
   }
 
   /** The kernel has pages that may not match the file. */
   distrustPages(inode: Inode): void {
-    this.#stateOf(inode).pages = 'unsure';
+    Object.assign(this.#stateOf(inode), { pages: 'covered', attributesAt: performance.now() });
     void this.dataLost(inode);
   }
 
@@ -126,11 +149,31 @@ export class KernelView implements CacheObserver {
     return this.#nodes.get(inode)?.pages === 'covered';
   }
 
-  /** What must be waited for before the kernel is given an inode's attributes. */
-  settle(inode: Inode): Promise<void> | undefined {
+  /** Answers getattr: brings the attributes up to date, and waits until the names or pages that they guard are gone. */
+  async refresh<T>(inode: Inode, fetch: () => Promise<void> | undefined, answer: () => T): Promise<T> {
+    const state = this.#stateOf(inode);
+    const { notifications, delivered } = state;
+    let discarded = state.clearing !== undefined;
+    await (inode.directory ? this.occupying(inode, async () => fetch()) : fetch());
+    discarded ||= state.notifications !== notifications || Boolean(inode.file?.writing);
+    // Given a new size or mtime, the kernel drops the pages itself. A notification would make it discard those.
+    if (state.pages === 'unsure' && (discarded || !delivered || isDelivered(delivered, inode)))
+      this.#dropPages(inode, state);
+    discarded ||= state.clearing !== undefined;
+    if (state.clearing) await within(inode.directory ? NAMES_PATIENCE_MS : PAGES_PATIENCE_MS, state.clearing);
+    const result = answer();
+    if (discarded && inode.isRegular) {
+      // The read that is waiting would otherwise end at the old size.
+      if (inode.size > (delivered?.size ?? 0)) this.kernel.extend(this.ids.nodeOf(inode), inode.size);
+      state.delivered = delivered ?? { ...state.delivered!, size: -1 };
+    }
+    return result;
+  }
+
+  /** Whether getattr may be answered from the cache at once. */
+  isSettled(inode: Inode): boolean {
     const state = this.#nodes.get(inode);
-    if (state?.pages === 'unsure') this.#dropPages(inode, state);
-    return state?.clearing && within(inode.directory ? NAMES_PATIENCE_MS : PAGES_PATIENCE_MS, state.clearing);
+    return isFresh(inode, ANY_SHARED) && !state?.clearing && state?.pages !== 'unsure';
   }
 
   /** Runs a request that may hold the directory's lock. */
@@ -153,22 +196,28 @@ export class KernelView implements CacheObserver {
     if (!state || age > LONGEST_GRANT_MS + RECENT_MS) return undefined;
     state.attributesAt = -Infinity;
     const node = this.ids.nodeOf(inode);
-    const invalidate = (): boolean => this.kernel.invalidateAttributes(node);
+    const invalidate = (): boolean => {
+      state.notifications++;
+      return this.kernel.invalidateAttributes(node);
+    };
     if (invalidate() || age > RECENT_MS) return undefined;
-    this.#repeat(invalidate);
-    return new Promise((resolve) => setTimeout(resolve, WAKE_MS)).then(() => void invalidate());
+    return new Promise((resolve) => setTimeout(resolve, WAKE_MS)).then(() => {
+      if (!invalidate()) this.#repeat(invalidate);
+    });
   }
 
   dataLost(inode: Inode): Invalidation {
     const state = this.#nodes.get(inode);
-    if (!state || state.pages === 'none') return undefined;
-    this.kernel.invalidateAttributes(this.ids.nodeOf(inode));
+    // Pages that were filled without Fc are already guarded by getattr.
+    if (state?.pages !== 'covered') return undefined;
+    void this.attributesLost(inode);
     this.#dropPages(inode, state);
     return inode.file?.hasWaiters ? undefined : this.#patience(state);
   }
 
   #dropPages(inode: Inode, state: NodeState): void {
     state.pages = 'none';
+    state.notifications++;
     this.#clear(state, [this.kernel.invalidateData(this.ids.nodeOf(inode))]);
   }
 
@@ -188,7 +237,7 @@ export class KernelView implements CacheObserver {
       if (age <= RECENT_MS) this.#repeat(() => expire().catch((err) => this.#complain(err)));
     }
     if (batches.size === 0) return undefined;
-    this.kernel.invalidateAttributes(node);
+    void this.attributesLost(directory);
     this.#clear(state, batches);
     return this.#patience(state);
   }
@@ -199,6 +248,7 @@ export class KernelView implements CacheObserver {
       (wait) => wait !== undefined,
     );
     const state = this.#stateOf(inode);
+    if (state.pages === 'unsure') this.#dropPages(inode, state);
     const forget = (): void => {
       if (state.pages === 'none' && !state.names?.size && state.attributesAt < 0 && !state.busy)
         this.#nodes.delete(inode);

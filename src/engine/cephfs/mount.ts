@@ -1,10 +1,11 @@
 /** One CephFS mount: its kernel side, which outlives workers, and the client that serves it in this one. */
 import { closeSync } from 'node:fs';
 import { CephFs, type MemoryBudget, type RadosLease } from '../../ceph/cephfs/index.js';
+import { reclaim } from '../../ceph/cephfs/mds/reclaim.js';
 import { syncAll } from '../../ceph/cephfs/ops/sync.js';
 import { formatAddress } from '../../ceph/rados/index.js';
 import { Backoff } from '../../ceph/support/backoff.js';
-import { CephError, toError } from '../../ceph/support/errors.js';
+import { CephError, toError, tolerate } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
 import { describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
 import { FuseServer, mountFuse, type FuseConnection, type FuseHandover } from '../../fuse/index.js';
@@ -24,6 +25,8 @@ const UNMOUNT_GRACE_MS = 2000;
 
 export interface SavedState {
   connection: FuseConnection;
+  /** The MDS session's UUID. The ledger has it too, but dies with the keeper. */
+  session?: string | undefined;
   /** Lock waits that a stopped server left unanswered. Their descriptor is the third. */
   waits?: string[] | undefined;
 }
@@ -88,7 +91,12 @@ export class CephFsMount implements Attachment {
     this.ended.catch((err) => host.log.error({ err }, 'the mount ended with a loss'));
   }
 
-  static async start(spec: MountSpec, host: MountHost, { signal }: CallOptions): Promise<CephFsMount> {
+  /** `deadSession` is that of an earlier mount, whose capabilities would otherwise hold this one up until it timed out. */
+  static async start(
+    spec: MountSpec,
+    host: MountHost,
+    { signal, deadSession }: CallOptions & { deadSession?: string | undefined },
+  ): Promise<CephFsMount> {
     const undo: (() => unknown)[] = [];
     try {
       const ledger = Ledger.create(host.stateDirectory);
@@ -97,6 +105,7 @@ export class CephFsMount implements Attachment {
       undo.push(() =>
         served.fs.unmount({ signal: AbortSignal.timeout(UNMOUNT_GRACE_MS) }).catch(() => served.fs.abort()),
       );
+      if (deadSession) await tolerate(reclaim(served.fs.client, deadSession, { signal }), 'EPERM');
       const { descriptor, connection } = await mountFuse(spec.mountPoint, {
         source: `${spec.fsName ?? 'cephfs'}:${spec.path}`,
         subtype: FUSE_SUBTYPE,
@@ -109,7 +118,7 @@ export class CephFsMount implements Attachment {
         () => unmount(spec.mountPoint, { lazy: true }),
         () => closeSync(descriptor),
       );
-      await host.save({ connection }, [descriptor, ledger.descriptor]);
+      await host.save({ connection, session: served.fs.client.uuid }, [descriptor, ledger.descriptor]);
       const mount = new CephFsMount(spec, host, descriptor, connection, ledger);
       mount.#serve(served);
       return mount;
@@ -146,9 +155,8 @@ export class CephFsMount implements Attachment {
           () => served?.fs.client.requests.describeOldest() ?? 'the takeover of open files',
           signal,
         );
-        // From here on those waits are ours to answer, and must not be run again by a successor.
-        if (this.inherited)
-          await this.host.save({ connection: this.connection }, [this.descriptor, this.ledger.descriptor]);
+        // From here on inherited lock waits are ours to answer, and must not be run again by a successor.
+        await this.#save(served.fs);
         if (this.inherited) closeSync(this.inherited.descriptor);
         const view = this.#serve(served);
         for (const { inode } of served.files.all()) view.distrustPages(inode);
@@ -163,10 +171,17 @@ export class CephFsMount implements Attachment {
     }
   }
 
+  #save({ client }: CephFs, handover?: FuseHandover): Promise<void> {
+    const state = { connection: this.connection, session: client.uuid, waits: handover?.requests };
+    return this.host.save(state, [this.descriptor, this.ledger.descriptor, ...(handover ? [handover.descriptor] : [])]);
+  }
+
   #serve(served: Served): KernelView {
     const { fs, ids, files } = served;
     const view = new KernelView(this.#server.cache, ids, this.host.log);
     fs.client.cacheObserver = view;
+    files.onNewSession = () =>
+      void this.#save(fs).catch((err) => this.host.log.warn({ err }, 'cannot save the new session'));
     this.#state = { name: 'serving', served, view };
     this.#server.serve(new CephFsAdapter(fs, ids, view, files, this.host.guardsQuota));
     return view;
@@ -216,8 +231,7 @@ export class CephFsMount implements Attachment {
     // While files are open, the session stays for the successor to end: it holds their locks, and the deleted ones.
     if (files.isEmpty) await fs.unmount().then(() => files.sessionClosed());
     fs.abort();
-    const descriptors = [this.descriptor, this.ledger.descriptor, ...(handover ? [handover.descriptor] : [])];
-    await this.host.save({ connection: this.connection, waits: handover?.requests }, descriptors);
+    await this.#save(fs, handover);
     if (handover) closeSync(handover.descriptor);
     this.#close();
   }

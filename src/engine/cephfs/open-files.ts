@@ -18,6 +18,9 @@ export class OpenFiles implements StateObserver {
   readonly #riskSlots = new Map<Inode, number>();
   #sessionSlot: number | undefined;
 
+  /** Called when an eviction has given the mount a new session. */
+  onNewSession: (() => void) | undefined;
+
   constructor(private readonly ledger: Ledger) {}
 
   /** Whether a successor would inherit nothing. */
@@ -76,6 +79,7 @@ export class OpenFiles implements StateObserver {
   sessionNamed(uuid: string): void {
     this.sessionClosed();
     this.#sessionSlot = this.ledger.add({ kind: 'session', uuid });
+    this.onNewSession?.();
   }
 
   sessionClosed(): void {

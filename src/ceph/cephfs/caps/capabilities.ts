@@ -2,9 +2,10 @@
 import type { Capability, Inode } from '../cache/inode.js';
 import { mergeFields, mergeSize, ownedCaps } from '../cache/merge.js';
 import type { Client } from '../client.js';
+import { debug } from '../mds/debug.js';
 import type { MdsSession } from '../mds/session.js';
 import { CapOp, type CapsMessage } from '../wire/caps.js';
-import { ANY_FILE_WRITE, ANY_SHARED, Cap } from '../wire/constants.js';
+import { ANY_FILE_WRITE, ANY_SHARED, Cap, formatCaps } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
 import type { CapGrant } from '../wire/reply.js';
 import type { Release } from '../wire/request.js';
@@ -28,6 +29,17 @@ export class Capabilities {
   handle(session: MdsSession, message: CapsMessage, tid: number): void {
     const { op, grant, fields } = message;
     const { client } = this;
+    if (debug.enabled) {
+      debug(
+        'mds.%d: cap op %d on 0x%s, %s, sequence %d, size %d',
+        session.rank,
+        op,
+        message.inode.toString(16),
+        formatCaps(grant.caps),
+        grant.sequence,
+        fields?.size,
+      );
+    }
     client.raiseEpochBarrier(message.epochBarrier);
     if (op === CapOp.flushAck || op === CapOp.flushSnapAck) return client.reporter.acknowledge(tid);
 

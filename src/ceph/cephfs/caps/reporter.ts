@@ -3,9 +3,10 @@ import type { SnapContext } from '../../rados/index.js';
 import { deferred, type Deferred } from '../../support/wait.js';
 import type { Capability, Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
+import { debug } from '../mds/debug.js';
 import type { MdsSession } from '../mds/session.js';
 import { CapOp, CAPS_VERSION, encodeCapUpdate, type CapUpdate, type FlushedFields } from '../wire/caps.js';
-import { ANY_FILE_WRITE, Cap, MessageType } from '../wire/constants.js';
+import { ANY_FILE_WRITE, Cap, formatCaps, MessageType } from '../wire/constants.js';
 
 /** Changed attributes on their way to the MDS's journal. */
 export interface Flush {
@@ -126,6 +127,18 @@ export class Reporter {
     if (asksForRoom) file.requestedMaxSize = file.wantedMaxSize = wanted & Cap.Fw ? file.wantedMaxSize : 0;
     if (!snapshot) cap.wanted = wanted;
     if (flush && !snapshot) inode.reportedSize = inode.size;
+    if (debug.enabled) {
+      const [held, want, dirty] = [cap.implemented, wanted, flush?.caps ?? 0].map(formatCaps);
+      debug(
+        'to mds.%d: %s has %s, wants %s, dirty %s, size %d',
+        cap.session.rank,
+        inode.toString(),
+        held,
+        want,
+        dirty,
+        inode.size,
+      );
+    }
     const front = encodeCapUpdate({
       op: snapshot ? CapOp.flushSnap : CapOp.update,
       inode: inode.number,

@@ -16,6 +16,11 @@ export interface IoOptions extends CallOptions {
   direct?: boolean;
 }
 
+export interface ReadOptions extends IoOptions {
+  /** The caller has just had the file's size, so the MDS need not be asked for it again. */
+  sizeChecked?: boolean;
+}
+
 export interface WriteOptions extends IoOptions {
   /** The caller will never change the buffer, so it need not be copied. */
   keep?: boolean;
@@ -62,15 +67,15 @@ export class OpenFile {
   }
 
   /** Fewer than `length` bytes only at the end of the file. */
-  async read(offset: number, length: number, options?: IoOptions): Promise<Buffer> {
+  async read(offset: number, length: number, options?: ReadOptions): Promise<Buffer> {
     return Buffer.concat(await this.readPieces(offset, length, options));
   }
 
   /** `read` without the copy. The pieces are the cache's own: never change them. */
-  async readPieces(offset: number, length: number, options: IoOptions = {}): Promise<Buffer[]> {
+  async readPieces(offset: number, length: number, options: ReadOptions = {}): Promise<Buffer[]> {
     this.#check(this.readable, 'reading', offset, length);
     return this.#wait(
-      this.#repeatable(() => read(this, offset, length, this.#isDirect(options))),
+      this.#repeatable(() => read(this, offset, length, this.#isDirect(options), options.sizeChecked ?? false)),
       options,
     );
   }

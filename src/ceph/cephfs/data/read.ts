@@ -31,10 +31,17 @@ export class ReadAhead {
 }
 
 /** Short only at the end of the file. The pieces are shared with the cache. */
-export async function read(handle: OpenFile, offset: number, length: number, direct: boolean): Promise<Buffer[]> {
+export async function read(
+  handle: OpenFile,
+  offset: number,
+  length: number,
+  direct: boolean,
+  sizeChecked: boolean,
+): Promise<Buffer[]> {
   const { client, inode, state, caller } = handle;
   // Without Fs, others may be making the file longer. That it got shorter, the MDS would have told us.
-  if ((offset + length > inode.size || !inode.isLive) && !isFresh(inode, Cap.Fs)) {
+  const mayHaveGrown = offset + length > inode.size && !(sizeChecked && inode.version > 0);
+  if ((mayHaveGrown || !inode.isLive) && !isFresh(inode, Cap.Fs)) {
     await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs, caller));
   }
   if (inode.inlineVersion === 0 || (inode.inlineVersion !== NOT_INLINE && !inode.holds(Cap.Fs | Cap.Fc))) {

@@ -31,11 +31,20 @@ export class MdsCluster {
 
   constructor(private readonly client: Client) {}
 
+  /** Whether a rank exists, and has not sent us away in order to stop. */
+  isWorthAsking(rank: number): boolean {
+    return (
+      this.map.ranksIn.includes(rank) &&
+      (this.sessions.has(rank) || this.map.ranks.get(rank)?.state !== RankState.stopping)
+    );
+  }
+
   /** Opens a session if there is none and the rank can take one. */
   sessionWith(rank: number): MdsSession | undefined {
     const existing = this.sessions.get(rank);
     const daemon = this.map.ranks.get(rank);
-    if (existing || this.#closing || !daemon || daemon.state < RankState.clientReplay) return existing;
+    if (existing || this.#closing || !daemon || daemon.state < RankState.clientReplay || !this.isWorthAsking(rank))
+      return existing;
     const session = new MdsSession(rank, daemon, () => this.client.epochBarrier);
     this.sessions.set(rank, session);
     this.#refusals.delete(rank);
@@ -53,7 +62,7 @@ export class MdsCluster {
       this.client.assertOpen();
       const refusal = this.#refusals.get(rank);
       if (refusal) throw refusal;
-      return !this.map.ranksIn.includes(rank) || this.sessionWith(rank)?.takesRequests === true;
+      return !this.isWorthAsking(rank) || this.sessionWith(rank)?.takesRequests === true;
     };
     await this.changed.until(settled, () => this.describe(rank), signal);
     return this.sessions.get(rank);
@@ -146,6 +155,8 @@ export class MdsCluster {
         session.readOnly = true;
         return client.wakeAll();
       case SessionOp.close:
+        // A rank that is being stopped closes its sessions once it has nothing left, and ignores what it is then asked.
+        if (session.daemon.state === RankState.stopping) client.requests.takeBack(session);
         return this.lose(session, new CephError('EIO', `MDS rank ${session.rank} has closed our session`));
       case SessionOp.reject:
         return this.#rejected(session, metadata.get('error_string') ?? 'no reason given');
@@ -170,7 +181,8 @@ export class MdsCluster {
   lose(session: MdsSession, reason: Error): void {
     if (this.sessions.get(session.rank) !== session) return;
     this.sessions.delete(session.rank);
-    const expected = session.state === 'closing' || session.capCount === 0;
+    const expected =
+      session.state === 'closing' || session.capCount === 0 || session.daemon.state === RankState.stopping;
     if (!expected) this.client.log.warn({ rank: session.rank }, reason.message);
     session.disconnect('closed');
     loseSession(this.client, session, reason);

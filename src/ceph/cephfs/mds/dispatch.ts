@@ -30,7 +30,7 @@ const HANDLERS: Record<number, Handler> = {
   },
   [MessageType.reclaimReply]: {
     pushed: false,
-    handle: (client, session, { front }) => client.onReclaimReply?.(session, decodeReclaimReply(front)),
+    handle: (_, session, { front }) => session.onReclaimReply?.(decodeReclaimReply(front)),
   },
   [MessageType.caps]: {
     pushed: true,

@@ -8,10 +8,11 @@ import { now } from '../cache/time.js';
 import { applyReply, type Outcome } from '../cache/trace.js';
 import type { Drop } from '../caps/capabilities.js';
 import type { Client } from '../client.js';
-import { changesSomething, MessageType } from '../wire/constants.js';
+import { changesSomething, formatCaps, MessageType } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
 import { decodeReply } from '../wire/reply.js';
 import { encodeRequest, REQUEST_VERSION, type Release, type RequestBody } from '../wire/request.js';
+import { debug } from './debug.js';
 import type { MdsSession } from './session.js';
 
 export interface Request extends RequestBody {
@@ -120,7 +121,7 @@ export class Requests {
       forwardedTo ??
       (within === undefined ? undefined : subject.directory?.fragments.rankOf(within)) ??
       (live?.authority ?? live?.caps[0])?.session.rank;
-    return rank !== undefined && this.client.mds.map.ranksIn.includes(rank) ? rank : 0;
+    return rank !== undefined && this.client.mds.isWorthAsking(rank) ? rank : 0;
   }
 
   #dispatch(pending: Pending): void {
@@ -145,6 +146,7 @@ export class Requests {
 
   #send(pending: Pending, session: MdsSession, releases: readonly Release[]): void {
     const { request, tid, stamp, forwards } = pending;
+    if (debug.enabled) debug('to mds.%d: request %d, %s', session.rank, tid, describe(request));
     const front = encodeRequest(request, {
       oldestTid: this.#oldestUnfinished(),
       mapEpoch: this.client.mds.map.epoch,
@@ -195,6 +197,21 @@ export class Requests {
     if (pending?.session !== session) return;
     const reply = decodeReply(front);
     if (pending.state === 'sent') {
+      if (debug.enabled) {
+        const [took, caps] = [
+          Math.round(performance.now() - pending.sentAt),
+          formatCaps(reply.target?.grant.caps ?? 0),
+        ];
+        debug(
+          'mds.%d: reply %d is %d after %d ms, %s, size %d',
+          session.rank,
+          tid,
+          reply.result,
+          took,
+          caps,
+          reply.target?.size,
+        );
+      }
       const outcome = applyReply(this.client, session, pending.request, pending.sentAt, reply);
       pending.request.onReply?.(outcome);
       pending.resolve(outcome);
@@ -241,10 +258,21 @@ export class Requests {
       if (pending.state === 'unsafe' || (changesSomething(op) && op !== 'setLock')) {
         this.#fail(pending, new CephError('EIO', `${describe(pending.request)}: ${reason.message}`));
       } else {
-        Object.assign(pending, { state: 'queued', session: undefined, forwardedTo: undefined, retries: 0 });
-        this.#queued.add(pending);
+        this.#requeue(pending);
       }
     }
+  }
+
+  /** Queues again what a rank has not answered, and is known not to have done. */
+  takeBack(session: MdsSession): void {
+    for (const pending of this.#pending.values()) {
+      if (pending.session === session && pending.state === 'sent') this.#requeue(pending);
+    }
+  }
+
+  #requeue(pending: Pending): void {
+    Object.assign(pending, { state: 'queued', session: undefined, forwardedTo: undefined, retries: 0 });
+    this.#queued.add(pending);
   }
 
   failAll(error: Error): void {

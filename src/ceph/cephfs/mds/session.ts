@@ -3,7 +3,7 @@ import type { OutgoingMessage } from '../../messenger/message.js';
 import { CAP_RELEASE_VERSION, encodeCapReleases, type CapRelease } from '../wire/caps.js';
 import { MessageType } from '../wire/constants.js';
 import { RankState, type RankInfo } from '../wire/mds-map.js';
-import { encodeSession, SessionOp } from '../wire/session.js';
+import { encodeSession, SessionOp, type ReclaimReply } from '../wire/session.js';
 
 /**
  * - `opening`: we asked for the session, or presented it to a daemon that took the rank over.
@@ -26,6 +26,7 @@ export class MdsSession {
   /** How many messages the MDS has sent unasked. It closes a session only when we have seen them all. */
   pushes = 0;
   connection!: Connection;
+  onReclaimReply: ((reply: ReclaimReply) => void) | undefined;
   #releases: CapRelease[] = [];
 
   constructor(

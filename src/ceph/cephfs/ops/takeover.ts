@@ -5,9 +5,9 @@ import type { CallOptions } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import type { OpenFile } from '../data/open-file.js';
-import { Cap, MessageType } from '../wire/constants.js';
+import { reclaim } from '../mds/reclaim.js';
+import { Cap } from '../wire/constants.js';
 import { encodeLocks, type FileLock } from '../wire/fields.js';
-import { encodeReclaim, type ReclaimReply } from '../wire/session.js';
 import { fetchAttributes } from './attributes.js';
 import { setLock, testLock } from './locks.js';
 
@@ -62,41 +62,6 @@ async function claim(client: Client, inode: Inode): Promise<void> {
     locks.clear();
     for (const handle of handles) handle.fail(toError(error));
   }
-}
-
-/** Has each rank evict and blocklist a session, and says whether any still had it. */
-async function reclaim(client: Client, uuid: string, options: CallOptions): Promise<boolean> {
-  let found = false;
-  for (const rank of client.mds.map.ranksIn) {
-    const reply = await askToReclaim(client, rank, uuid, options);
-    if (!reply) continue;
-    if (reply.result < 0) throw CephError.fromResult(reply.result, `reclaim the earlier session at MDS rank ${rank}`);
-    client.raiseEpochBarrier(reply.epoch);
-    found ||= reply.found;
-  }
-  return found;
-}
-
-async function askToReclaim(
-  client: Client,
-  rank: number,
-  uuid: string,
-  options: CallOptions,
-): Promise<ReclaimReply | undefined> {
-  for (let session; (session = await client.mds.ready(rank, options));) {
-    const asked = session;
-    const { connection } = asked;
-    let reply: ReclaimReply | undefined;
-    client.onReclaimReply = (from, answer) => {
-      if (from === asked) reply = answer;
-      client.mds.changed.notify();
-    };
-    asked.send(MessageType.reclaim, encodeReclaim(uuid));
-    const over = (): boolean => reply !== undefined || !asked.connected || asked.connection !== connection;
-    await client.mds.changed.until(over, () => `${asked.toString()} to end the earlier session`, options.signal);
-    if (reply) return reply;
-  }
-  return undefined;
 }
 
 /** If the old session had gone before we came, others may have held its locks since. */

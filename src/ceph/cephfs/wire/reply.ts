@@ -137,7 +137,8 @@ function decodeInodeStat(decoder: Decoder): InodeStat {
       grant: {
         caps: decoder.u32(),
         wanted: decoder.u32(),
-        id: decoder.u64(),
+        // For an inode of a snapshot the MDS leaves this uninitialised.
+        id: decodeLarge(decoder),
         sequence: decoder.u32(),
         migrateSequence: decoder.u32(),
         realm: decoder.bigU64(),
