@@ -43,6 +43,7 @@ interface Addon {
   numbers: Record<CallName, number>;
   call(number: number, ...words: Word[]): number;
   callInThread(number: number, words: Word[]): Promise<number>;
+  keepFreedMemory(bytes: number): void;
   writeIsolated(descriptor: number, messages: readonly Buffer[]): Promise<number>;
   writev(descriptor: number, pieces: readonly Buffer[]): number;
   send(socket: number, bytes: Buffer, descriptors: readonly number[]): number;

@@ -4,8 +4,9 @@ import type { Messenger } from '../messenger/messenger.js';
 import type { OsdMap } from '../osdmap/index.js';
 import { BLOCKLISTED, CephError, toError } from '../support/errors.js';
 import { registerWait, type CancelledError } from '../support/wait.js';
+import { covers, type BlockedRange } from './backoffs.js';
 import type { MapFeed } from './map-feed.js';
-import type { Operation } from './operation.js';
+import { Operation } from './operation.js';
 import { decodeOpReply, decodeWatchEvent, OsdMessageType, type OpReply, type WatchEvent } from './osd-messages.js';
 import { OsdSession, type OsdSessionOwner } from './osd-session.js';
 import { describeRequest, Displaced, type OperateOptions, type OperateResult, type Request } from './request.js';
@@ -27,12 +28,14 @@ interface Linger extends Routing {
 }
 
 const IDLE_SWEEP_MS = 60_000;
+const NO_OPERATION = new Operation();
 
 /** Routes requests to OSDs, and sends them again until each has completed once. */
 export class OsdClient implements OsdSessionOwner {
   epochBarrier = 0;
   /** Why no request can succeed any more: the client was closed or blocklisted. */
   failure: Error | undefined;
+  /** In the order of their tids. */
   readonly #requests = new Map<number, Request>();
   readonly #sessions = new Map<number, OsdSession>();
   readonly #lingers = new Map<bigint, Linger>();
@@ -81,7 +84,7 @@ export class OsdClient implements OsdSessionOwner {
         releaseSignal: undefined,
       };
       if (options.signal) {
-        const cancel = (error: CancelledError): void => this.fail(request, error);
+        const cancel = (error: CancelledError): void => this.#fail(request, error);
         request.releaseSignal = registerWait(options.signal, () => this.#describeWait(request), cancel);
       }
       this.#start(request);
@@ -111,38 +114,45 @@ export class OsdClient implements OsdSessionOwner {
     if (this.failure) return;
     this.failure = reason;
     clearInterval(this.#idleSweep);
-    for (const request of this.#requests.values()) this.fail(request, reason);
+    for (const request of this.#requests.values()) this.#fail(request, reason);
     for (const [cookie, linger] of this.#lingers) this.#endLinger(cookie, linger, reason);
     for (const session of this.#sessions.values()) this.#closeSession(session);
   }
 
   #start(request: Request): void {
     this.#requests.set(request.tid, request);
-    this.#assign(request)?.offer(request);
+    this.#offer(request);
   }
 
-  /** A request whose PG has no primary belongs to no session. */
-  #assign(request: Request): OsdSession | undefined {
-    const osd = request.target.placement.primary;
-    if (osd < 0) return undefined;
-    let session = this.#sessions.get(osd);
-    if (!session) this.#sessions.set(osd, (session = new OsdSession(osd, this.messenger, this)));
-    session.requests.set(request.tid, request);
-    return session;
+  #offer(request: Request): void {
+    const { held, placement } = request.target;
+    const osd = placement.primary;
+    if (held || osd < 0 || this.map.epoch < this.epochBarrier) return;
+    try {
+      let session = this.#sessions.get(osd);
+      if (!session) this.#sessions.set(osd, (session = new OsdSession(osd, this.messenger, this)));
+      session.offer(request);
+    } catch (error) {
+      this.#fail(request, toError(error));
+    }
   }
 
   #sessionOf({ target }: Request | Linger): OsdSession | undefined {
     return this.#sessions.get(target.placement.primary);
   }
 
-  #forget(request: Request): void {
+  /**
+   * The tables that a Map has outgrown keep their entries until a full garbage collection. Were the operation left in
+   * the request, its buffers would last as long, and large I/O would set off such collections many times a second.
+   */
+  #retire(request: Request): void {
     this.#requests.delete(request.tid);
-    this.#sessionOf(request)?.requests.delete(request.tid);
+    request.releaseSignal?.();
+    request.operation = NO_OPERATION;
   }
 
-  fail(request: Request, error: Error): void {
-    this.#forget(request);
-    request.releaseSignal?.();
+  #fail(request: Request, error: Error): void {
+    this.#retire(request);
     request.reject(error);
   }
 
@@ -153,8 +163,8 @@ export class OsdClient implements OsdSessionOwner {
 
   onMessage(session: OsdSession, message: IncomingMessage): void {
     if (message.type === OsdMessageType.opReply) {
-      const request = session.requests.get(message.tid);
-      if (request) this.#onReply(request, decodeOpReply(message));
+      const request = this.#requests.get(message.tid);
+      if (request?.target.placement.primary === session.osd) this.#onReply(request, decodeOpReply(message));
     } else if (message.type === OsdMessageType.watchNotify) {
       const event = decodeWatchEvent(message);
       this.#lingers.get(event.cookie)?.lingerer.onEvent(event);
@@ -177,15 +187,14 @@ export class OsdClient implements OsdSessionOwner {
     if (reply.result < 0) {
       const culprit = steps.find((step) => step.failed && !(step.flags & StepFlag.failOk));
       const error = CephError.fromResult(reply.result, describeRequest(request, culprit));
-      return error.code === BLOCKLISTED ? this.#giveUpAsBlocklisted() : this.fail(request, error);
+      return error.code === BLOCKLISTED ? this.#giveUpAsBlocklisted() : this.#fail(request, error);
     }
-    this.#forget(request);
-    request.releaseSignal?.();
+    this.#retire(request);
     request.resolve({ version: reply.version });
   }
 
   #redirect(request: Request, location: ObjectLocation): void {
-    this.#forget(request);
+    this.#requests.delete(request.tid);
     request.location = { ...location, name: location.name || request.location.name };
     request.redirected = true;
     request.sent = false;
@@ -194,24 +203,33 @@ export class OsdClient implements OsdSessionOwner {
     try {
       request.target = findTarget(this.map, request);
     } catch (error) {
-      return this.fail(request, toError(error));
+      return this.#fail(request, toError(error));
     }
     this.#start(request);
   }
 
+  onAvailable(session: OsdSession, dropped?: BlockedRange): void {
+    for (const request of this.#requests.values()) {
+      if (this.#sessionOf(request) !== session) continue;
+      if (dropped && covers(dropped, request)) request.sent = false;
+      if (!request.sent) this.#offer(request);
+    }
+  }
+
   onReset(session: OsdSession): void {
-    for (const request of session.requests.values()) this.#recall(request);
+    for (const request of this.#requests.values()) {
+      if (this.#sessionOf(request) === session) this.#recall(request);
+    }
     for (const linger of this.#lingers.values()) {
       if (this.#sessionOf(linger) === session) this.#displaced.add(linger);
     }
     this.#resume();
   }
 
-  /** Marks a request as unknown to its OSD. Returns whether it lives on. */
-  #recall(request: Request): boolean {
+  /** Marks a request as unknown to its OSD. */
+  #recall(request: Request): void {
     request.sent = false;
-    if (request.once) this.fail(request, new Displaced());
-    return !request.once;
+    if (request.once) this.#fail(request, new Displaced());
   }
 
   #onEpoch(map: OsdMap, skipped: boolean): void {
@@ -230,12 +248,10 @@ export class OsdClient implements OsdSessionOwner {
     for (const request of this.#requests.values()) {
       try {
         const target = findTarget(map, request);
-        if (moved(request.target, target) && !this.#recall(request)) continue;
-        this.#sessionOf(request)?.requests.delete(request.tid);
+        if (moved(request.target, target)) this.#recall(request);
         request.target = target;
-        this.#assign(request);
       } catch (error) {
-        this.fail(request, toError(error));
+        this.#fail(request, toError(error));
       }
     }
     for (const [cookie, linger] of this.#lingers) {
@@ -251,7 +267,7 @@ export class OsdClient implements OsdSessionOwner {
 
   /** Old requests go first, because the registrations that follow take new tids. */
   #resume(): void {
-    for (const session of this.#sessions.values()) session.sendWaiting();
+    for (const request of this.#requests.values()) if (!request.sent) this.#offer(request);
     for (const linger of this.#displaced) {
       this.#displaced.delete(linger);
       linger.lingerer.onDisplaced();
@@ -271,9 +287,11 @@ export class OsdClient implements OsdSessionOwner {
   }
 
   #closeIdleSessions(): void {
-    const watched = new Set(Array.from(this.#lingers.values(), (linger) => this.#sessionOf(linger)));
+    const needed = new Set(
+      [...this.#lingers.values(), ...this.#requests.values()].map((user) => this.#sessionOf(user)),
+    );
     for (const session of this.#sessions.values()) {
-      if (!session.used && session.requests.size === 0 && !watched.has(session)) this.#closeSession(session);
+      if (!session.used && !needed.has(session)) this.#closeSession(session);
       session.used = false;
     }
   }

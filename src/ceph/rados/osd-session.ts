@@ -2,23 +2,21 @@ import type { Connection } from '../messenger/connection.js';
 import type { IncomingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import type { OsdMap } from '../osdmap/index.js';
-import { toError } from '../support/errors.js';
 import { covers, decodeBackoff, type BlockedRange } from './backoffs.js';
 import { encodeOp, OsdMessageType } from './osd-messages.js';
 import type { Request } from './request.js';
 
 export interface OsdSessionOwner {
   readonly map: OsdMap;
-  readonly epochBarrier: number;
-  fail(request: Request, error: Error): void;
+  /** The session can take requests that it could not before. Those in a `dropped` range must be sent again. */
+  onAvailable(session: OsdSession, dropped?: BlockedRange): void;
   onMessage(session: OsdSession, message: IncomingMessage): void;
   /** The OSD has forgotten this client: whatever was sent to it, and its watches' connections. */
   onReset(session: OsdSession): void;
 }
 
-/** The connection to one run of one OSD, and the requests that belong to it. */
+/** The connection to one run of one OSD. */
 export class OsdSession {
-  readonly requests = new Map<number, Request>();
   /** The epoch in which this run of the OSD began. */
   readonly upFrom: number;
   /** Cleared by the owner's idle sweep, and set by any use. */
@@ -35,7 +33,7 @@ export class OsdSession {
     this.#connection = messenger.connect({
       peer: { type: 'osd', name: `osd.${osd}` },
       addresses: owner.map.addressesOf(osd),
-      onReady: () => this.sendWaiting(),
+      onReady: () => owner.onAvailable(this),
       onMessage: (message) => {
         if (message.type === OsdMessageType.backoff) this.#onBackoff(message);
         else owner.onMessage(this, message);
@@ -47,26 +45,15 @@ export class OsdSession {
     });
   }
 
-  /** Sends a request unless something holds it. Every older request must have had its turn. */
+  /** Sends a request unless the connection or a backoff holds it. Every older request must have had its turn. */
   offer(request: Request): void {
     this.used = true;
-    const { map, epochBarrier } = this.owner;
-    // Requests wait here rather than in the connection, so that one cancelled meanwhile never goes out.
+    // Requests wait with the owner rather than in the connection, so that one cancelled meanwhile never goes out.
     if (!this.#connection.ready) return this.#connection.open();
-    if (request.target.held || map.epoch < epochBarrier || this.isBackedOff(request)) return;
-    try {
-      this.#connection.send(encodeOp(request, map.epoch));
-    } catch (error) {
-      return this.owner.fail(request, toError(error));
-    }
+    if (this.isBackedOff(request)) return;
+    this.#connection.send(encodeOp(request, this.owner.map.epoch));
     request.attempts++;
     request.sent = true;
-  }
-
-  /** Offers what the OSD does not have, oldest first. */
-  sendWaiting(): void {
-    const waiting = Array.from(this.requests.values()).filter((request) => !request.sent);
-    for (const request of waiting.sort((a, b) => a.tid - b.tid)) this.offer(request);
   }
 
   isBackedOff(request: Request): boolean {
@@ -83,10 +70,7 @@ export class OsdSession {
     }
     this.#backoffs.delete(backoff.id);
     // The OSD dropped the request that set the backoff off, and those behind it.
-    for (const request of this.requests.values()) {
-      if (covers(backoff.range, request)) request.sent = false;
-    }
-    this.sendWaiting();
+    this.owner.onAvailable(this, backoff.range);
   }
 
   describe(): string {

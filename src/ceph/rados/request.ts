@@ -21,7 +21,7 @@ export interface OperateResult {
 /** An operation on its way to an OSD. */
 export interface Request extends Routing {
   tid: number;
-  readonly operation: Operation;
+  operation: Operation;
   readonly options: OperateOptions;
   /** Fails with Displaced rather than go out twice, because the OSD would skip the second as a duplicate. */
   readonly once: boolean;

@@ -1,5 +1,6 @@
 #include "addon.h"
 
+#include <malloc.h>
 #include <stdio.h>
 #include <sys/syscall.h>
 
@@ -20,6 +21,18 @@ bool buffer_at(napi_env env, napi_value array, uint32_t index, void **data, size
   napi_value element;
   return OK(napi_get_element(env, array, index, &element)) &&
          OK(napi_get_typedarray_info(env, element, NULL, length, data, NULL, NULL));
+}
+
+// Other C libraries have no such settings.
+static napi_value keep_freed_memory(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  int32_t bytes;
+  REQUIRE(OK(napi_get_value_int32(env, argv[0], &bytes)));
+#ifdef __GLIBC__
+  mallopt(M_MMAP_THRESHOLD, bytes / 8);
+  mallopt(M_TRIM_THRESHOLD, bytes);
+#endif
+  return NULL;
 }
 
 #define CALL(name) {#name, SYS_##name}
@@ -47,6 +60,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "numbers", .value = numbers},
       {.utf8name = "call", .method = call_now},
       {.utf8name = "callInThread", .method = call_in_thread},
+      {.utf8name = "keepFreedMemory", .method = keep_freed_memory},
       {.utf8name = "writeIsolated", .method = write_isolated},
       {.utf8name = "writev", .method = write_vector},
       {.utf8name = "send", .method = send_message},
