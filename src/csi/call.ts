@@ -1,6 +1,6 @@
 import type { Log } from '../ceph/support/log.js';
 import { describeWaits } from '../ceph/support/wait.js';
-import { CsiError } from './errors.js';
+import { CsiError, type Status } from './errors.js';
 
 type LockMode = 'shared' | 'exclusive';
 
@@ -19,7 +19,7 @@ export class Call {
    * begin anew. The locks stay held meanwhile, so the retry is told what the work is waiting for.
    */
   readonly lastingSignal: AbortSignal = this.#stop.signal;
-  readonly #cleanups: (() => void)[] = [];
+  readonly #cleanups: ((failure?: Status) => void)[] = [];
 
   constructor(
     readonly method: string,
@@ -67,12 +67,12 @@ export class Call {
     this.#stop.abort(reason);
   }
 
-  onEnd(cleanup: () => void): void {
+  onEnd(cleanup: (failure?: Status) => void): void {
     this.#cleanups.push(cleanup);
   }
 
-  end(): void {
-    for (const cleanup of this.#cleanups.splice(0)) cleanup();
+  end(failure?: Status): void {
+    for (const cleanup of this.#cleanups.splice(0)) cleanup(failure);
   }
 }
 

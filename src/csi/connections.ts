@@ -78,9 +78,11 @@ export class Connections {
     const connection = this.#cache.get(name) ?? this.#connect(name, credentials);
     clearTimeout(connection.idleTimer);
     connection.users++;
-    call.onEnd(() => {
+    call.onEnd((failure) => {
+      // A client keeps the caps that it logged in with, so a retry would not notice that they have been mended.
+      if (failure === 'PERMISSION_DENIED' || failure === 'INVALID_ARGUMENT') this.#retire(name, connection);
       if (--connection.users > 0) return;
-      if (!connection.client) void this.#drop(name, connection);
+      if (!connection.client || this.#cache.get(name) !== connection) void this.#drop(name, connection);
       else connection.idleTimer = setTimeout(() => void this.#drop(name, connection), this.idleMs).unref();
     });
     return connection;
@@ -99,9 +101,14 @@ export class Connections {
     return connection;
   }
 
+  /** Later calls get a new client, while those that have this one finish with it. */
+  #retire(name: string, connection: Connection): void {
+    if (this.#cache.get(name) === connection) this.#cache.delete(name);
+  }
+
   async #drop(name: string, connection: Connection): Promise<void> {
-    if (this.#cache.get(name) !== connection) return;
-    this.#cache.delete(name);
+    if (connection.abandon.signal.aborted) return;
+    this.#retire(name, connection);
     clearTimeout(connection.idleTimer);
     connection.abandon.abort();
     const client = await connection.connecting.catch(() => undefined);

@@ -236,7 +236,7 @@ function parseSource(source: ContentSource | null): SourceName | undefined {
 
 function checkCompatible(entry: Entry, stored: StoredVolume, range: CapacityRange, source: string | undefined): void {
   const exists = `the volume named ${entry.requestName} exists`;
-  if (!inRange(stored.size, range)) {
+  if (!entry.backingSnapshot && !inRange(stored.size, range)) {
     throw new CsiError('ALREADY_EXISTS', `${exists}, and its size of ${stored.size} bytes is outside capacity_range`);
   }
   // ceph-csi does not record what a volume was copied from.

@@ -7,7 +7,7 @@ import { loadSync } from '@grpc/proto-loader';
 import { toError, tolerate } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { Call, type Locks } from './call.js';
-import { CsiError, statusOf } from './errors.js';
+import { CsiError, statusOf, type Status } from './errors.js';
 
 type Handler = (request: never, call: Call) => unknown;
 type Rpc = grpc.ServerUnaryCall<Record<string, unknown>, unknown>;
@@ -74,16 +74,16 @@ export class CsiServer {
 
 async function serve(rpc: Rpc, call: Call, handler: Handler, respond: grpc.sendUnaryData<unknown>): Promise<void> {
   const started = Date.now();
-  let answered = false;
+  let failure: Status | undefined;
   const fail = (error: unknown): void => {
     const status = statusOf(error);
     const { message, stack } = toError(error);
-    if (answered && status === 'DEADLINE_EXCEEDED') return;
+    if (failure && status === failure) return;
     const fields = { status, ms: Date.now() - started };
     if (status === 'INTERNAL') call.log.error({ ...fields, stack }, message);
     else call.log.warn(fields, message);
-    if (!answered) respond({ code: grpc.status[status], details: message.slice(0, LONGEST_MESSAGE) });
-    answered = true;
+    if (!failure) respond({ code: grpc.status[status], details: message.slice(0, LONGEST_MESSAGE) });
+    failure = status;
   };
 
   // Once the deadline has passed the caller no longer listens, so give up while it can still be told the cause.
@@ -99,11 +99,11 @@ async function serve(rpc: Rpc, call: Call, handler: Handler, respond: grpc.sendU
     call.log.debug({}, 'started');
     const response = await handler(rpc.request as never, call);
     call.log[READ_ONLY.test(call.method) ? 'debug' : 'info']({ ms: Date.now() - started }, 'succeeded');
-    if (!answered) respond(null, response);
+    if (!failure) respond(null, response);
   } catch (error) {
     fail(call.signal.reason instanceof CsiError ? call.signal.reason : error);
   } finally {
     clearTimeout(timer);
-    call.end();
+    call.end(failure);
   }
 }

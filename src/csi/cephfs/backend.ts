@@ -3,7 +3,7 @@ import type { Backend, Stager, VolumeClass } from '../backend.js';
 import { MiB } from '../capacity.js';
 import { parseClientOptions, type ClientOptions } from '../client-options.js';
 import type { Session } from '../connections.js';
-import { invalid, refuseRestriction } from '../errors.js';
+import { CsiError, invalid, refuseRestriction } from '../errors.js';
 import type { DriverOptions } from '../options.js';
 import type { Parameters } from '../parameters.js';
 import { CephfsProvisioner } from './provisioner.js';
@@ -62,12 +62,26 @@ export function cephfsBackend({ instanceId }: DriverOptions): Backend<CephfsStor
     objection: ({ block }) => (block ? 'a CephFS volume cannot be a block device' : undefined),
     parseClass,
     async openStore(session, location) {
-      const fileSystem = (await fileSystems(session)).find(({ id }) => id === location);
-      return fileSystem && storeOf(session, fileSystem);
+      const visible = await fileSystems(session);
+      const fileSystem = visible.find(({ id }) => id === location);
+      if (fileSystem) return storeOf(session, fileSystem);
+      refuseIfHidden(session, location, visible);
+      return undefined;
     },
     locations: async (session) => (await fileSystems(session)).map(({ id }) => id),
     parseContext,
   };
+}
+
+/** To take a file system that the key may not see for one that is gone would report its volumes as deleted. */
+function refuseIfHidden({ rados, credentials }: Session, location: number, visible: FileSystemInfo[]): void {
+  const tagged = Array.from(rados.osdMap.pools.values(), ({ applications }) =>
+    applications.get('cephfs')?.get('metadata'),
+  );
+  const hidden = tagged.filter((tag) => tag !== undefined && !visible.some(({ name }) => name === tag));
+  if (hidden.length === 0) return;
+  const problem = `client.${credentials.user} sees no file system with the ID ${location}`;
+  throw new CsiError('PERMISSION_DENIED', `${problem}, and its caps hide ${hidden.join(', ')}`);
 }
 
 /** What a class passes on to its volumes' mounts. Any `mounter` is accepted, since cephlet is the only one. */
@@ -85,6 +99,7 @@ function configuredOptions({ cluster }: Session): ClientOptions {
 function parseContext(context: Parameters): Stager<CephfsStore> {
   const classOptions = parseMountSettings(context);
   context.refuse(/^backingSnapshotID$/, "name the snapshot's directory in rootPath");
+  context.refuse(/^provisionVolume$/, 'make the PersistentVolume a static one, with clusterID and rootPath');
   const rootPath = context.boolean('staticVolume') ? context.required('rootPath') : '/';
   if (!rootPath.startsWith('/') || rootPath.split('/').includes('..')) {
     throw context.invalid('rootPath', 'must be an absolute path without ".."');

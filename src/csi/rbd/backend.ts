@@ -10,7 +10,7 @@ import type { DriverOptions } from '../options.js';
 import type { Parameters } from '../parameters.js';
 import { choosePool, parseConstrainedPools } from '../topology.js';
 import { RbdProvisioner } from './provisioner.js';
-import { parseImageOptions, parseNodeSettings } from './settings.js';
+import { checkNamespace, parseImageOptions, parseNodeSettings } from './settings.js';
 import { rbdStager } from './staging.js';
 import { openImages, RbdStore } from './store.js';
 
@@ -39,9 +39,7 @@ export function rbdBackend(options: DriverOptions): Backend<RbdStore> {
       async open(session) {
         const { rados, cluster, call } = session;
         const { signal } = call;
-        if ((parameters.optional('radosNamespace') ?? cluster.namespace) !== cluster.namespace) {
-          throw parameters.invalid('radosNamespace', `differs from config.json's, "${cluster.namespace}"`);
-        }
+        checkNamespace(parameters, cluster);
         const store = await openStore(session, poolName);
         if (!store) throw refusePool('pool', `"${poolName}" does not exist`);
         if (store.images.pool.info.erasure)

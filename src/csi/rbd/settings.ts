@@ -2,6 +2,7 @@ import { chooseFeatures, Layout, type ImageOptions } from '../../ceph/rbd/index.
 import type { WireMode } from '../../ceph/rados/index.js';
 import { toError } from '../../ceph/support/errors.js';
 import { parseClientOptions } from '../client-options.js';
+import type { ClusterConfig } from '../config.js';
 import { invalid } from '../errors.js';
 import { splitList, type Parameters } from '../parameters.js';
 
@@ -31,6 +32,12 @@ function splitMapOptions(parameters: Parameters, key: string): string[] {
     if (mounter !== 'krbd' && mounter !== 'nbd') throw parameters.invalid(key, `has the unknown prefix "${mounter}:"`);
     return splitList(options);
   });
+}
+
+/** config.json decides the namespace. ceph-csi passes over one that is named anywhere else. */
+export function checkNamespace(parameters: Parameters, { namespace }: ClusterConfig): void {
+  if ((parameters.optional('radosNamespace') ?? namespace) === namespace) return;
+  throw parameters.invalid('radosNamespace', `differs from config.json's, "${namespace}"`);
 }
 
 export function parseImageOptions(parameters: Parameters): ImageOptions {

@@ -7,7 +7,7 @@ import type { Stager, Staging } from '../backend.js';
 import type { Access } from '../capability.js';
 import { CsiError, refuseRestriction } from '../errors.js';
 import type { Parameters } from '../parameters.js';
-import { parseNodeSettings, type NodeSettings } from './settings.js';
+import { checkNamespace, parseNodeSettings, type NodeSettings } from './settings.js';
 import { openImages, type RbdStore } from './store.js';
 
 const RESTRICTION_KEY = '.rbd.csi.ceph.com/serviceaccount';
@@ -25,6 +25,7 @@ export function rbdStager(context: Parameters): Stager<RbdStore> {
   return {
     async stage(staging, found) {
       const { volume, session } = staging;
+      if (!found) checkNamespace(context, session.cluster);
       const images = found?.store.images ?? (await openImages(session, context.required('pool')));
       if (!images) throw context.invalid('pool', `"${context.values.pool}" does not exist`);
       const name =

@@ -138,6 +138,9 @@ const SCENARIOS: Record<string, (bench: Bench) => Promise<unknown>> = {
     await check(clone, 16 * MiB);
     for (const item of [clone, volume]) await whole(remove(item));
   },
+};
+
+const RBD_ONLY: typeof SCENARIOS = {
   async "deleting a deleted volume's clone"({ whole, cut, source }) {
     const volume = await source();
     const clone = await whole(create({ volume }));
@@ -146,7 +149,7 @@ const SCENARIOS: Record<string, (bench: Bench) => Promise<unknown>> = {
   },
 };
 
-const SNAPSHOT_BACKED: typeof SCENARIOS = {
+const CEPHFS_ONLY: typeof SCENARIOS = {
   async 'making a snapshot-backed volume'({ whole, cut, source }) {
     const volume = await source();
     const snapshot = await whole(snapshotOf(volume));
@@ -162,8 +165,8 @@ const SNAPSHOT_BACKED: typeof SCENARIOS = {
   },
 };
 
-/** Rounds wait mostly for the monitors' next map, which serves several at once. */
-const ROUNDS_AT_ONCE = 6;
+/** Rounds wait mostly for the monitors' next map or the mgr's next pass, which serve several at once. */
+const ROUNDS_AT_ONCE = { rbd: 10, cephfs: 3 };
 
 describe('a controller that is killed between any two writes', { concurrency: true }, () => {
   for (const prepare of [rbdStorage, cephfsStorage]) {
@@ -212,11 +215,11 @@ describe('a controller that is killed between any two writes', { concurrency: tr
         return allowances.get(doomed.log)! < 0;
       }
 
-      for (const [name, scenario] of Object.entries({ ...SCENARIOS, ...(images ? {} : SNAPSHOT_BACKED) })) {
+      for (const [name, scenario] of Object.entries({ ...SCENARIOS, ...(images ? RBD_ONLY : CEPHFS_ONLY) })) {
         it(`converges on retry and leaks nothing when ${name}`, async (t) => {
           const wasCut: boolean[] = [];
           while (wasCut.at(-1) !== false) {
-            const rounds = Array.from({ length: images ? ROUNDS_AT_ONCE : 2 }, (_, index) =>
+            const rounds = Array.from({ length: ROUNDS_AT_ONCE[storage.type] }, (_, index) =>
               round(scenario, wasCut.length + index),
             );
             wasCut.push(...(await Promise.all(rounds)));

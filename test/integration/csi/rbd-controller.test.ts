@@ -241,7 +241,7 @@ describe('the RBD controller', async () => {
     await assertStatus(driver.createVolume(request), 'INVALID_ARGUMENT', /size/);
   });
 
-  it('tells a malformed secret from a refused key and from missing caps, and logs no key', async () => {
+  it('tells a malformed secret from a refused key and from missing caps, sees them mended, and logs no key', async () => {
     const { userID, userKey } = storage.secrets;
     const wrongKey = Buffer.concat([Buffer.from(userKey, 'base64').subarray(0, 12), randomBytes(16)]).toString(
       'base64',
@@ -258,10 +258,10 @@ describe('the RBD controller', async () => {
       /secrets.userKey/,
     );
     const reader = await cluster.createUser({ mon: 'profile rbd', osd: 'profile rbd-read-only' });
-    await assertStatus(
-      driver.createVolume({ secrets: { userID: reader.user, userKey: reader.key } }),
-      'PERMISSION_DENIED',
-    );
+    const secrets = { userID: reader.user, userKey: reader.key };
+    await assertStatus(driver.createVolume({ secrets }), 'PERMISSION_DENIED');
+    await cluster.ceph('auth', 'caps', `client.${reader.user}`, 'mon', 'profile rbd', 'osd', 'profile rbd');
+    await driver.deleteVolume(await driver.createVolume({ secrets }));
     await driver.deleteVolume(
       await driver.createVolume({ secrets: { userID: ` client.${userID}\n`, userKey: `${userKey}\n` } }),
     );

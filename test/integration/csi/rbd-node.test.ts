@@ -134,7 +134,7 @@ describe('RBD volumes on a node', async () => {
     await dispose(mounted);
   });
 
-  it('shares raw block between writers on two nodes', async () => {
+  it('shares raw block between writers on two nodes, and lets no reader write', async () => {
     const capability = rawBlock('MULTI_NODE_MULTI_WRITER');
     const volume = await driver.createVolume({ size: 8 * MiB, capability });
     const [here, there] = [await driver.mount(volume, capability), await otherNode.mount(volume, capability)];
@@ -142,7 +142,11 @@ describe('RBD volumes on a node', async () => {
     await writeDevice(there.targetPath, MiB, data.subarray(MiB));
     for (const { targetPath } of [here, there]) assert.ok((await readDevice(targetPath)).equals(data));
     await otherNode.unmount(there);
-    await dispose(here);
+    await driver.unmount(here);
+
+    const reader = await driver.mount(volume, rawBlock('MULTI_NODE_READER_ONLY'));
+    await assert.rejects(writeDevice(reader.targetPath, 0, Buffer.alloc(4096)), { code: 'EPERM' });
+    await dispose(reader);
   });
 
   it('never formats over data, however little and wherever it lies', async () => {

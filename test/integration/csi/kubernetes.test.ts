@@ -1,0 +1,153 @@
+/** The API server here is a script of replies. The end-to-end tests run the same paths against a real one. */
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { createServer } from 'node:https';
+import type { AddressInfo } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { json } from 'node:stream/consumers';
+import { after, describe, it } from 'node:test';
+import { silentLog } from '../../../src/ceph/support/log.js';
+import { startDriver } from '../../../src/csi/driver.js';
+import { inClusterKubernetes } from '../../../src/kube/index.js';
+import { selfSignedCertificate } from '../../harness/certificate.js';
+import { assertStatus, suiteDriver } from '../../harness/csi-checks.js';
+import { CsiClient } from '../../harness/csi-client.js';
+import { driverOptions } from '../../harness/driver-options.js';
+import { fileSystem, MiB, rawBlock, rbdStorage } from '../../harness/driver.js';
+import { TestNode, writeDevice } from '../../harness/engine.js';
+import { removeLeftovers } from '../../harness/leftovers.js';
+import { eventually } from '../../harness/process.js';
+import { sharedCluster } from '../../harness/test-cluster.js';
+
+const cluster = await sharedCluster();
+
+describe('a node plugin that has the Kubernetes API', async () => {
+  const storage = await rbdStorage(cluster);
+  const { secrets } = storage;
+  const [plain, node] = await Promise.all([suiteDriver(storage), TestNode.start()]);
+  const directory = await mkdtemp(join(tmpdir(), 'cephlet-csi-'));
+  const options = {
+    ...driverOptions('rbd', directory),
+    nodeId: node.name,
+    stateDirectory: node.directory,
+    domainLabels: ['topology.kubernetes.io/zone'],
+  };
+  await writeFile(options.configFile, JSON.stringify(storage.config));
+  await writeFile(join(directory, 'token'), 'token');
+
+  const objects: Record<string, object> = {
+    [`nodes/${node.name}`]: { metadata: { labels: { 'topology.kubernetes.io/zone': 'east' } } },
+    [`nodes/${plain.node.name}`]: {},
+    'namespaces/ceph/secrets/stage': { data: { userID: btoa(secrets.userID), userKey: btoa(secrets.userKey) } },
+  };
+  const events: { reason: string; message: string; involvedObject: { name: string } }[] = [];
+  const files = await selfSignedCertificate(join(directory, 'ca'), '/CN=test', '127.0.0.1');
+  const api = createServer(
+    { key: await readFile(files.key), cert: await readFile(files.certificate) },
+    async (request, response) => {
+      if (request.method === 'POST') events.push((await json(request)) as (typeof events)[0]);
+      const found = request.method === 'POST' ? {} : objects[request.url!.replace('/api/v1/', '').split('?')[0]];
+      response.writeHead(found ? 200 : 404, { 'content-type': 'application/json' }).end(JSON.stringify(found ?? {}));
+    },
+  );
+  await once(api.listen(0, '127.0.0.1'), 'listening');
+  const env = {
+    KUBERNETES_SERVICE_HOST: '127.0.0.1',
+    KUBERNETES_SERVICE_PORT: `${(api.address() as AddressInfo).port}`,
+  };
+  const stop = await startDriver(
+    options,
+    silentLog,
+    inClusterKubernetes({ ...options, log: silentLog }, env, directory),
+  );
+  const client = new CsiClient(options.socketPath);
+  after(async () => {
+    client.close();
+    await stop();
+    api.close().closeAllConnections();
+    const leftovers = await removeLeftovers(directory);
+    await node.remove();
+    await rm(directory, { recursive: true });
+    assert.deepEqual(leftovers, []);
+  });
+
+  /** A volume that is bound to the claim `name`, and the request that stages and publishes it. */
+  async function claim(name: string, volumeCapability: ReturnType<typeof fileSystem | typeof rawBlock>) {
+    const volume = await plain.createVolume({ size: 16 * MiB });
+    const csi = {
+      driver: options.driverName,
+      volumeHandle: volume.volumeId,
+      nodeStageSecretRef: { namespace: 'ceph', name: 'stage' },
+    };
+    const persistent = { metadata: { name }, spec: { csi, claimRef: { namespace: 'shop', name } } };
+    Object.assign(objects, { persistentvolumes: { items: [persistent] }, [`persistentvolumes/${name}`]: persistent });
+    const paths = { stagingTargetPath: join(directory, `${name}-staging`), targetPath: join(directory, name) };
+    return { ...volume, ...paths, volumeCapability, secrets };
+  }
+
+  const eventOn = (name: string, wanted: string) =>
+    eventually(`a ${wanted} Event`, () =>
+      events.find(({ reason, involvedObject }) => reason === wanted && involvedObject.name === name),
+    );
+
+  it("reports the node's labels as topology, and publishes to existing nodes only", async () => {
+    const { accessibleTopology } = await client.call('NodeGetInfo', {});
+    assert.deepEqual({ ...accessibleTopology?.segments }, { 'topology.rbd.csi.cephlet/zone': 'east' });
+    const request = await claim('published', fileSystem());
+    await client.call('ControllerPublishVolume', { ...request, nodeId: plain.node.name });
+    await assertStatus(
+      client.call('ControllerPublishVolume', { ...request, nodeId: 'gone' }),
+      'NOT_FOUND',
+      /node gone/,
+    );
+    await plain.deleteVolume(request);
+  });
+
+  it('is refused a volume that a live node writes, until that node is tainted out-of-service', async () => {
+    const request = await claim('contested', rawBlock());
+    const holder = await plain.mount(request, rawBlock());
+    await assertStatus(client.call('NodeStageVolume', request), 'FAILED_PRECONDITION', new RegExp(plain.node.name));
+    assert.match((await eventOn('contested', 'VolumeInUse')).message, new RegExp(plain.node.name));
+    await writeDevice(holder.targetPath, 0, Buffer.alloc(4096, 1));
+
+    objects[`nodes/${plain.node.name}`] = {
+      spec: { taints: [{ key: 'node.kubernetes.io/out-of-service', effect: 'NoExecute' }] },
+    };
+    await client.call('NodeStageVolume', request);
+    await eventOn('contested', 'FencingNode');
+    await plain.node.becomes(request.volumeId, 'fenced');
+    await assert.rejects(writeDevice(holder.targetPath, 0, Buffer.alloc(4096, 2)), { code: 'EIO' });
+    const { volumeHealth } = await plain.call('NodeGetVolumeHealth', holder);
+    assert.equal(volumeHealth.healthStatuses[0].reason, 'VolumeFenced');
+
+    await plain.unmount(holder);
+    await client.call('NodeUnstageVolume', request);
+    await plain.deleteVolume(request);
+  });
+
+  it('attaches a volume again with its node-stage Secret after the whole engine died, and says so on the claim', async () => {
+    const request = await claim('orphaned', fileSystem());
+    await client.call('NodeStageVolume', request);
+    await client.call('NodePublishVolume', request);
+    const file = join(request.targetPath, 'file');
+    await writeFile(file, 'synced', { flush: true });
+    await node.engine.kill();
+    await eventOn('orphaned', 'EngineNotRunning');
+    await node.startEngine();
+
+    await eventually('the volume to be mended', async () => {
+      const { volumeHealth } = await client.call('NodeGetVolumeHealth', {
+        ...request,
+        volumePublishPath: request.targetPath,
+      });
+      return volumeHealth.healthStatuses.length === 0;
+    });
+    assert.equal(await readFile(file, 'utf8'), 'synced');
+    await writeFile(file, 'more', { flush: true });
+    await eventually('the mending to end', () => client.call('NodeUnpublishVolume', request));
+    await client.call('NodeUnstageVolume', request);
+    await plain.deleteVolume(request);
+  });
+});
