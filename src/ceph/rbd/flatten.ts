@@ -15,8 +15,11 @@ const COPIES_AT_ONCE = 8;
  */
 export async function flatten(maintenance: Maintenance): Promise<void> {
   const { state, peers, releaseParent } = maintenance;
-  await state.view.reader.parent?.load();
-  await forEachLimited(inheritedObjects(maintenance), COPIES_AT_ONCE, (object) => copyUp(maintenance, object));
+  const { reader } = state.view;
+  await reader.parent?.load();
+  await forEachLimited(reader.layout.extents(0, reader.overlap), COPIES_AT_ONCE, async (extent) => {
+    if (!reader.inheritsHole(extent)) await copyUp(maintenance, extent.object);
+  });
 
   await inTurn(maintenance, async () => {
     const { id, parent, overlap } = state.header;
@@ -34,13 +37,6 @@ export async function flatten(maintenance: Maintenance): Promise<void> {
     await peers.announceHeader();
   });
   await releaseFormerParent(state.store, state.header, releaseParent);
-}
-
-function* inheritedObjects({ state }: Maintenance): Generator<number> {
-  const { reader } = state.view;
-  for (const extent of reader.layout.extents(0, reader.overlap)) {
-    if (!reader.inheritsHole(extent)) yield extent.object;
-  }
 }
 
 /** Takes its turn as a write does, so that snapshots and the lock's handover need not wait for the whole image. */

@@ -53,7 +53,7 @@ export interface ImageInfo extends Revision {
 
 export interface Header extends ImageInfo {
   snapContext: SnapContext;
-  /** Bits for the ways in which the image has been used. A client that does not know one must not maintain the image. */
+  /** Bits for the ways in which the image has been used. A client that meets an unknown one must not maintain it. */
   operationFeatures: bigint;
   inGroup: boolean;
   notes: Notes;

@@ -17,7 +17,7 @@ export interface ImageTarget {
 }
 
 /** Everything that follows from one reading of the header. */
-export interface View {
+interface View {
   header: Header;
   /** The snapshot that is open, if it is one. */
   snapshot: SnapshotInfo | undefined;

@@ -1,3 +1,8 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
+/** Tasks that find nothing to do never wait, and a large image has enough of them to hold up all other I/O. */
+const TASKS_PER_TURN = 64;
+
 /**
  * Promise.all, but it fails only when every promise has settled, with the failure that came first.
  * Requests that are still on their way must not outlive the call that counts them.
@@ -13,7 +18,7 @@ export async function settleAll<T extends readonly unknown[] | []>(
   }
 }
 
-/** Runs `task` for each item, `limit` at a time. The first failure stops new tasks, and is thrown once all have ended. */
+/** Runs `task` for each item, `limit` at a time. The first failure stops new ones, and is thrown once all end. */
 export async function forEachLimited<T>(
   items: Iterable<T>,
   limit: number,
@@ -23,7 +28,10 @@ export async function forEachLimited<T>(
   let failed = false;
   const work = async (first: IteratorResult<T>): Promise<void> => {
     try {
-      for (let next = first; !next.done && !failed; next = iterator.next()) await task(next.value);
+      for (let next = first, done = 1; !next.done && !failed; next = iterator.next(), done++) {
+        await task(next.value);
+        if (done % TASKS_PER_TURN === 0) await nextTurn();
+      }
     } catch (error) {
       failed = true;
       throw error;

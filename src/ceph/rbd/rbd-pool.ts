@@ -60,7 +60,7 @@ const SETTING_PREFIX = 'conf_';
 
 /**
  * The images of one pool and namespace. It holds no resources, so it needs no closing. Only `openImage` and `withImage`
- * watch an image. A call that was interrupted, by its signal or by the end of the process, is finished by calling again.
+ * watch an image. A call that its signal or the end of the process interrupted is finished by calling again.
  */
 export class RbdPool {
   constructor(

@@ -45,7 +45,7 @@ export async function removeByName(store: Store, name: string): Promise<RemoveOu
   }
 }
 
-/** The name is hidden before anything is destroyed and freed last, so a retry finds it and repeats the steps between. */
+/** The name is hidden before anything is destroyed and freed last, so a retry finds it and repeats the rest. */
 export async function removeWhole(
   store: Store,
   name: string,

@@ -12,7 +12,7 @@ import { NOTIFY_SECONDS, Peers } from './peers.js';
 import type { Store } from './store.js';
 import { Tasks, UNSUPPORTED } from './tasks.js';
 
-export interface SessionOptions extends ImageTarget {
+interface SessionOptions extends ImageTarget {
   keepLock: boolean;
   releaseParent: ParentReleaser;
 }
