@@ -33,16 +33,18 @@ function parseMebibytes(text: string): number {
 }
 
 async function serve(directory: string, flags: Flags): Promise<void> {
-  const [{ MemoryBudget }, { RadosClient }, { CephFsMount }, { setIoFlusher, unmount }] = await Promise.all([
-    import('../ceph/cephfs/index.js'),
-    import('../ceph/rados/index.js'),
-    import('../engine/cephfs/mount.js'),
-    import('../linux/index.js'),
-  ]);
+  const [{ MemoryBudget }, { RadosClient }, { CephFsMount }, { setIoFlusher, tuneMemoryForData, unmount }] =
+    await Promise.all([
+      import('../ceph/cephfs/index.js'),
+      import('../ceph/rados/index.js'),
+      import('../engine/cephfs/mount.js'),
+      import('../linux/index.js'),
+    ]);
   const log = createLog(flags);
   const credentials = await cephCredentials(flags);
   const mountPoint = resolve(directory);
   setIoFlusher();
+  tuneMemoryForData();
   const mount = await CephFsMount.start(
     { fsName: flags.fs, path: flags.path, mountPoint, readOnly: flags.readOnly ?? false, mountOptions: flags.options },
     {

@@ -192,9 +192,10 @@ export class KernelView implements CacheObserver {
 
   attributesLost(inode: Inode): Invalidation {
     const state = this.#nodes.get(inode);
-    const age = performance.now() - (state?.attributesAt ?? -Infinity);
-    if (!state || age > LONGEST_GRANT_MS + RECENT_MS) return undefined;
+    if (!state) return undefined;
+    const age = performance.now() - state.attributesAt;
     state.attributesAt = -Infinity;
+    if (age > LONGEST_GRANT_MS + RECENT_MS) return undefined;
     const node = this.ids.nodeOf(inode);
     const invalidate = (): boolean => {
       state.notifications++;

@@ -12,7 +12,15 @@ import { Encoder } from '../../ceph/encoding/encoder.js';
 export type LedgerRecord =
   | { kind: 'session'; uuid: string }
   | { kind: 'snapshot'; tag: number; snapshot: bigint }
-  | { kind: 'file'; handle: bigint; node: bigint; flags: number; caller: Caller; failed: boolean }
+  | {
+      kind: 'file';
+      handle: bigint;
+      node: bigint;
+      flags: number;
+      caller: Caller;
+      failed: boolean;
+      origin: { parent: bigint; hash: number };
+    }
   | { kind: 'lock'; handle: bigint; lock: FileLock }
   /** The inode has acknowledged changes that are not in Ceph. */
   | { kind: 'risk'; inode: bigint };
@@ -40,8 +48,16 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
   },
   file: {
     code: 3,
-    encode: (e, { handle, node, flags, caller, failed }) =>
-      e.u64(handle).u64(node).u32(flags).u32(caller.uid).u32(caller.gid).bool(failed),
+    encode: (e, { handle, node, flags, caller, failed, origin }) =>
+      e
+        .u64(handle)
+        .u64(node)
+        .u32(flags)
+        .u32(caller.uid)
+        .u32(caller.gid)
+        .bool(failed)
+        .u64(origin.parent)
+        .u32(origin.hash),
     decode: (d) => ({
       kind: 'file',
       handle: d.bigU64(),
@@ -49,6 +65,7 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
       flags: d.u32(),
       caller: { uid: d.u32(), gid: d.u32() },
       failed: d.bool(),
+      origin: { parent: d.bigU64(), hash: d.u32() },
     }),
   },
   lock: {

@@ -1,8 +1,9 @@
 /** One CephFS mount: its kernel side, which outlives workers, and the client that serves it in this one. */
 import { closeSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { CephFs, type MemoryBudget, type RadosLease } from '../../ceph/cephfs/index.js';
 import { reclaim } from '../../ceph/cephfs/mds/reclaim.js';
-import { syncAll } from '../../ceph/cephfs/ops/sync.js';
+import { leaveToSuccessor } from '../../ceph/cephfs/ops/takeover.js';
 import { formatAddress } from '../../ceph/rados/index.js';
 import { Backoff } from '../../ceph/support/backoff.js';
 import { CephError, toError, tolerate } from '../../ceph/support/errors.js';
@@ -72,6 +73,11 @@ async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signa
   return { fs, ids: new NodeIds(fs, ledger), files };
 }
 
+/** The kernel's default of 128 KiB takes eight requests where one would do. */
+async function raiseReadAhead(mountPoint: string): Promise<void> {
+  await writeFile(`/sys/class/bdi/${(await findMount(mountPoint))?.device}/read_ahead_kb`, '1024');
+}
+
 export class CephFsMount implements Attachment {
   /** Resolves when the mount is gone and everything is saved. It rejects if changes were lost that nobody was told of. */
   readonly ended: Promise<void>;
@@ -97,6 +103,9 @@ export class CephFsMount implements Attachment {
     host: MountHost,
     { signal, deadSession }: CallOptions & { deadSession?: string | undefined },
   ): Promise<CephFsMount> {
+    if (spec.mountOptions?.some((options) => options.split(',').includes('dirsync'))) {
+      throw new CephError('EINVAL', 'mount option dirsync is not supported');
+    }
     const undo: (() => unknown)[] = [];
     try {
       const ledger = Ledger.create(host.stateDirectory);
@@ -121,6 +130,9 @@ export class CephFsMount implements Attachment {
       await host.save({ connection, session: served.fs.client.uuid }, [descriptor, ledger.descriptor]);
       const mount = new CephFsMount(spec, host, descriptor, connection, ledger);
       mount.#serve(served);
+      await raiseReadAhead(spec.mountPoint).catch((err) =>
+        host.log.debug({ err }, "cannot raise the kernel's read-ahead"),
+      );
       return mount;
     } catch (error) {
       for (const step of undo.reverse()) await step();
@@ -227,7 +239,7 @@ export class CephFsMount implements Attachment {
     await state.view.withdraw();
     const handover = await this.#server.stop();
     if ((await this.#server.ended) === 'unmounted') return this.ended.catch(() => {});
-    await syncAll(fs.client);
+    await leaveToSuccessor(fs.client, files.all());
     // While files are open, the session stays for the successor to end: it holds their locks, and the deleted ones.
     if (files.isEmpty) await fs.unmount().then(() => files.sessionClosed());
     fs.abort();

@@ -48,7 +48,16 @@ export class OpenFiles implements StateObserver {
 
   add(node: bigint, file: OpenFile): bigint {
     const handle = this.newHandle();
-    const record = { kind: 'file', handle, node, flags: file.flags, caller: file.caller, failed: false } as const;
+    const origin = file.inode.snapshotOrigin ?? { parent: 0n, hash: 0 };
+    const record = {
+      kind: 'file',
+      handle,
+      node,
+      flags: file.flags,
+      caller: file.caller,
+      failed: false,
+      origin,
+    } as const;
     this.#adopt(this.ledger.add(record), record, file);
     return handle;
   }
@@ -126,6 +135,7 @@ export class OpenFiles implements StateObserver {
     const files = new Map<bigint, { file: OpenFile; locks: FileLock[] }>();
     for (const [slot, record] of ledger.read('file')) {
       const file = new OpenFile(fs.client, ids.inodeOf(record.node), record.flags, record.caller);
+      if (!file.inode.isLive) file.inode.snapshotOrigin = record.origin;
       if (record.failed) file.fail(new CephError('EIO', `data or locks of ${file.inode.toString()} were lost earlier`));
       this.#adopt(slot, record, file);
       files.set(record.handle, { file, locks: [] });

@@ -89,14 +89,16 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
     it(`carries open files, listings, snapshots and locks across ${event}`, async (t) => {
       const { volumeId, app, program, judge } = await attach(t);
       await app.run(`
-        os.makedirs('tree/many'); put('tree/old', b'snapshot'); os.mkdir('tree/.snap/s'); put('tree/old', b'changed')
+        os.makedirs('tree/many'); os.mkdir('tree/gone'); put('tree/gone/file', b'deleted since')
+        put('tree/old', b'snapshot'); os.mkdir('tree/.snap/s'); put('tree/old', b'changed')
         past = os.open('tree/.snap/s/old', O_RDONLY)
+        os.rename('tree/gone/file', 'file'); os.rmdir('tree/gone'); os.unlink('file'); gone = os.open('tree/.snap/s/gone', os.O_PATH)
         for n in range(400): os.symlink('x', 'tree/many/%0200d' % n)
         listing = os.scandir('tree/many'); seen = [next(listing).name]
         locked = os.open('locked', O_RDWR | O_CREAT); fcntl.lockf(locked, fcntl.LOCK_EX, 10, 0); fcntl.flock(locked, fcntl.LOCK_EX)
         deleted = os.open('deleted', O_RDWR | O_CREAT); os.write(deleted, b'still here'); os.fsync(deleted); os.unlink('deleted')
         put('stale', b'one'); stale = os.open('stale', O_RDONLY); os.fsync(stale); os.pread(stale, 9, 0)
-        os.fsync(os.open('tree/old', O_RDONLY))`);
+        os.fsync(os.open('tree/old', O_RDONLY)); os.read(os.open('file', O_RDONLY, dir_fd=gone), 1)`);
       // One waits here for the other's lock, and the other for ours.
       await judge.run(`fd = os.open('locked', O_RDWR)\nfcntl.lockf(fd, fcntl.LOCK_EX, 1, 50)`);
       const local = program();
@@ -116,6 +118,7 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
       const results = await app.run(`
         seen += [entry.name for entry in listing]
         os.write(locked, b'under lock'); os.fsync(locked); os.write(deleted, b'!')
+        assert os.read(os.open('file', O_RDONLY, dir_fd=gone), 99) == b'deleted since'
         [len(seen), len(set(seen)), os.pread(deleted, 99, 0), os.pread(past, 99, 0), os.pread(stale, 9, 0), get('tree/.snap/s/old')]`);
       assert.deepEqual(results, [400, 400, 'still here!', 'snapshot', 'two', 'snapshot']);
       assert.equal(overtaken, false);

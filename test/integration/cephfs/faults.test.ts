@@ -12,12 +12,16 @@ import { privateCluster } from '../../harness/test-cluster.js';
 const cluster = await privateCluster({
   osds: 1,
   mds: 3,
-  mgr: false,
+
   store: 'memstore',
   config: {
     'mds beacon interval': 1,
     'mds beacon grace': 120,
     'mds tick interval': 1,
+    'mds min caps per client': 1,
+    'mgr tick period': 1,
+    'mgr stats period': 1,
+    'mon tick interval': 1,
     'mds bal split size': 50,
     'mds bal merge size': 0,
     'mds bal fragment interval': 1,
@@ -121,6 +125,24 @@ describe('one active MDS', { timeout: 900_000 }, () => {
       'content',
       Number(file.inode.number),
     ]);
+  });
+
+  it('serves inodes that only the kernel still knows', async (t) => {
+    const scratch = await Scratch.during(t, cluster);
+    const app = (await scratch.mount()).program();
+    await app.run(
+      `os.makedirs('a/b')\nos.symlink('target', 'a/b/link')\nheld = os.open('a/b', os.O_PATH)\nos.fsync(os.open('a/b', O_RDONLY))`,
+    );
+    const number = await app.run('os.fstat(held).st_ino');
+    const [{ name }] = await ranks();
+    await eventually('the MDS to forget the directory', async () => {
+      await askMds(cluster, name, 'cache', 'drop', '1');
+      return askMds(cluster, name, 'dump', 'inode', `${number}`).then(
+        (dump) => !dump?.ino,
+        () => true,
+      );
+    });
+    assert.equal(await app.run(`os.readlink('link', dir_fd=held)`), 'target');
   });
 
   it('copes with replies that do not say what they changed', async (t) => {
@@ -236,7 +258,7 @@ describe('one active MDS', { timeout: 900_000 }, () => {
     );
   });
 
-  it('mounts each of several file systems by name', async (t) => {
+  it('mounts a second file system by name, and refuses writes while its pool is full', async (t) => {
     for (const pool of ['other_meta', 'other_data']) await cluster.ceph('osd', 'pool', 'create', pool, '1');
     await cluster.ceph('fs', 'new', 'other', 'other_meta', 'other_data');
     const scratch = await Scratch.create(cluster);
@@ -253,6 +275,13 @@ describe('one active MDS', { timeout: 900_000 }, () => {
       await cluster.rados('-p', 'other_data', 'get', `${file.inode.number.toString(16)}.00000000`, '-'),
       'elsewhere',
     );
+
+    await cluster.ceph('osd', 'pool', 'set-quota', 'other_data', 'max_bytes', '1');
+    await eventually('the pool to be full', () => file.state.objects.isFull);
+    await assert.rejects(file.write(0, Buffer.from('more')), { code: 'ENOSPC' });
+    await cluster.ceph('osd', 'pool', 'set-quota', 'other_data', 'max_bytes', '0');
+    await eventually('the pool to have room', () => !file.state.objects.isFull);
+    await file.write(0, Buffer.from('more'), { direct: true });
   });
 });
 

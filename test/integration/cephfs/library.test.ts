@@ -308,6 +308,26 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       assert.deepEqual(await names(peer, seen), ['a', 'b', 'c']);
     });
 
+    it('leaves out of a complete listing a name that was deleted after its lease ran out', async () => {
+      const directory = await fs.mkdir(fs.root, 'leased');
+      const link = await fs.symlink(directory, 'lasting', 'target');
+      await fs.sync(directory);
+      const reader = await scratch.library();
+      const seen = await reader.resolve('leased');
+      // Leases last half a minute, so the state that one leaves behind is made by hand.
+      const entries = seen.directory!;
+      const { issued } = seen;
+      seen.issued = 0;
+      entries.set('ghost', reader.client.inodes.obtain(link.number), {
+        session: seen.authority!.session,
+        sequence: 1,
+        expiry: 0,
+      });
+      seen.issued = issued;
+      await eventually('the listing to be cached', async () => (await names(reader, seen)) && entries.complete);
+      assert.deepEqual(await names(reader, seen), ['lasting']);
+    });
+
     it('makes a file in a directory of its own with one request', async () => {
       const directory = await fs.mkdir(fs.root, 'own');
       await fs.symlink(directory, 'first', 'target');
@@ -399,6 +419,26 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       assert.equal(`${await judged('confined/file')}`, 'inside');
       assert.ok((await inside.statfs()).totalBytes > 0);
       await assert.rejects(scratch.library(user), { code: 'EACCES', message: /refused a session: non-allowable root/ });
+    });
+
+    it('reads the snapshot of a deleted tree under a confined key', async () => {
+      const top = await fs.mkdir(fs.root, 'retained');
+      const outer = await fs.mkdir(top, 'outer');
+      const inner = await fs.mkdir(outer, 'inner');
+      const file = await fs.create(inner, 'file');
+      await file.write(0, Buffer.from('kept'));
+      await file.close();
+      await fs.mkdir(await fs.resolve('retained/.snap'), 'last');
+      await fs.unlink(inner, 'file');
+      await fs.rmdir(outer, 'inner');
+      await fs.rmdir(top, 'outer');
+      await fs.sync(top);
+      const user = await cluster.createUser({ mon: 'allow r', mds: `allow r path=${scratch.path}`, osd: 'allow r' });
+      const reader = await scratch.library({ ...user, path: `${scratch.path}/retained/.snap/last/outer` });
+      assert.equal(await reader.lookup(reader.root, 'absent'), undefined);
+      const inode = await reader.resolve('inner/file');
+      reader.client.inodes.evict(inode);
+      assert.equal(`${await (await reader.open(inode)).read(0, 99)}`, 'kept');
     });
 
     it('refuses every change under a key that may only read', async () => {

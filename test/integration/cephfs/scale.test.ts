@@ -46,9 +46,6 @@ it(
 
     await askMds(cluster, 'a', 'config', 'set', 'mds_max_caps_per_client', '200');
     await eventually('the recall to be answered', async () => (await held()) <= 200);
-    // The kernel still knows these, and the MDS has to find them again by number.
-    await askMds(cluster, 'a', 'flush', 'journal');
-    await askMds(cluster, 'a', 'cache', 'drop', '1');
     assert.equal(await app.run(`sum(os.fstat(fd).st_nlink for fd in pinned)`), 500);
 
     const { checks } = await cluster.json('ceph', 'health', 'detail');

@@ -9,7 +9,15 @@ const ALL_ONES = 2n ** 64n - 1n;
 const RECORDS: LedgerRecord[] = [
   { kind: 'session', uuid: randomUUID() },
   { kind: 'snapshot', tag: 65_535, snapshot: ALL_ONES - 2n },
-  { kind: 'file', handle: ALL_ONES, node: ALL_ONES, flags: 0o102, caller: { uid: 2 ** 32 - 1, gid: 7 }, failed: true },
+  {
+    kind: 'file',
+    handle: ALL_ONES,
+    node: ALL_ONES,
+    flags: 0o102,
+    caller: { uid: 2 ** 32 - 1, gid: 7 },
+    failed: true,
+    origin: { parent: 3n, hash: 4 },
+  },
   {
     kind: 'lock',
     handle: 5n,

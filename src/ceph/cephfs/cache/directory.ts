@@ -94,6 +94,8 @@ export class Directory {
   noteListed(generation: number, from: number, to: number): void {
     if (generation === this.generation && this.inode.issued & Cap.Fs && from <= this.#listedUpTo) {
       this.#listedUpTo = Math.max(this.#listedUpTo, to);
+      // What the listing did not confirm is left from a lease, and may have been deleted since that ran out.
+      if (to === HASH_LIMIT) this.#dropWhere((dentry) => !dentry.covered);
     }
   }
 

@@ -95,6 +95,8 @@ export class Inode implements FlushedFields {
   links: Dentry[] = [];
   /** How to name an inode of a snapshot to the MDS, which finds only live ones by number. */
   snapshotPath: MdsPath | undefined;
+  /** Its directory and the hash of its name, with which the MDS can find it even so. */
+  snapshotOrigin: { parent: bigint; hash: number } | undefined;
   /** Requests, open directories and the like, which keep the inode in the cache. */
   pins = 0;
   recentlyUsed = true;

@@ -67,7 +67,7 @@ export function applyReply(
     }
   }
   if (target && !target.isLive) {
-    if (name !== undefined) target.snapshotPath = pathOf(subject, name);
+    if (name !== undefined) placeInSnapshot(target, subject, name);
     // These wait for every client's part of the snapshot, after which it never changes.
     const final = request.op === 'getattr' || request.op === 'lookup' || request.op === 'lookupSnapshot';
     if (final && reply.target?.grant.fromAuthority) target.issued |= ANY_SHARED | ANY_FILE_READ;
@@ -77,15 +77,21 @@ export function applyReply(
     const { fragment, endsFragment, entries } = decodeListing(extra);
     const directory = request.op === 'readdir' ? subject.directory : undefined;
     directory?.fragments.noteRank(fragment);
+    if (directory && !(subject.issued & Cap.Fs)) directory.generation++;
     const listed = entries.map((entry) => {
       const inode = applyStat(client, session, entry.stat);
-      if (!inode.isLive) inode.snapshotPath = pathOf(subject, entry.name);
+      if (!inode.isLive) placeInSnapshot(inode, subject, entry.name);
       directory?.set(entry.name, inode, leaseOf(entry.lease));
       return { name: entry.name, inode };
     });
     outcome.listing = { fragment: fragment.fragment, endsFragment, entries: listed };
   }
   return outcome;
+}
+
+function placeInSnapshot(inode: Inode, parent: Inode, name: ByteString): void {
+  inode.snapshotPath = pathOf(parent, name);
+  inode.snapshotOrigin = { parent: parent.number, hash: parent.directory?.fragments.hash(name) ?? 0 };
 }
 
 function applyStat(client: Client, session: MdsSession, stat: InodeStat): Inode {

@@ -108,18 +108,8 @@ export class Realms {
   sweep(): void {
     const inUse = new Set<SnapRealm>();
     for (const inode of this.client.inodes.all()) {
-      if (inode === inode.realm?.root && inode.pins === 1) continue;
       for (let realm = inode.realm; realm && !inUse.has(realm); realm = realm.parent) inUse.add(realm);
     }
-    for (const [number, realm] of this.#realms) {
-      if (inUse.has(realm)) continue;
-      if (realm.root) {
-        // Its root still refers to it, so it goes in a later sweep, once the root has been evicted.
-        realm.root.pins--;
-        realm.root = undefined;
-      } else if (!this.client.inodes.find(number)?.realm) {
-        this.#realms.delete(number);
-      }
-    }
+    for (const [number, realm] of this.#realms) if (!inUse.has(realm)) this.#realms.delete(number);
   }
 }

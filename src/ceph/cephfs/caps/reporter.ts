@@ -77,6 +77,11 @@ export class Reporter {
   #relax(inode: Inode): void {
     inode.file?.cache.startWriteBack();
     this.check(inode, 'idle');
+    if (inode.nlink === 0 && inode.unreportedFailure && !inode.file?.inUse) {
+      // Nobody is left to care what a deleted file lost.
+      inode.unreportedFailure = undefined;
+      this.client.assessRisk(inode);
+    }
     if (inode.unsaved && !inode.authority) this.client.reopen(inode).catch((error) => this.abandon(inode, error));
     if (inode.dirty || inode.file?.cache.hasUnwritten) this.checkLater(inode);
     // The MDS frees a deleted file's space only once no client has a capability for it.

@@ -6,7 +6,7 @@ const MIB = 2 ** 20;
 const FIRST_WINDOW = MIB / 2;
 const LARGEST_WINDOW = 32 * MIB;
 /** The kernel's own read-ahead arrives slightly out of order. */
-const SEQUENTIAL_SLACK = MIB / 4;
+const SEQUENTIAL_SLACK = MIB;
 
 /** Reads ahead of one sequential reader, twice as far each time that it has used half. */
 export class ReadAhead {

@@ -15,7 +15,7 @@ async function withWriteCap<T>(handle: OpenFile, end: number, action: () => T | 
   if (end > inode.size) {
     if (end > client.mds.map.maxFileSize)
       throw new CephError('EFBIG', `files end at ${client.mds.map.maxFileSize} bytes`);
-    const checking = checkQuota(client, inode, end - inode.reportedSize, 0);
+    const checking = checkQuota(client, inode, { size: end });
     if (checking) await checking;
   }
   if (inode.inlineVersion !== NOT_INLINE) await fetchAttributes(client, inode, Cap.Fs | Cap.Fr, caller);

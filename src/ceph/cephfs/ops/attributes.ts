@@ -1,4 +1,5 @@
 import type { Timestamp } from '../../encoding/decoder.js';
+import type { Encoder } from '../../encoding/encoder.js';
 import { CephError } from '../../support/errors.js';
 import { Directory } from '../cache/directory.js';
 import type { Inode } from '../cache/inode.js';
@@ -7,6 +8,7 @@ import { pathOf } from '../cache/trace.js';
 import type { Client } from '../client.js';
 import { ANY_SHARED, Cap, SNAPSHOT_DIRECTORY } from '../wire/constants.js';
 import type { Caller } from '../wire/request.js';
+import { DirectoryReader } from './listing.js';
 
 export interface Stat {
   inode: bigint;
@@ -51,28 +53,36 @@ export async function fetchAttributes(client: Client, inode: Inode, caps: number
   }
   const mask = maskFor(inode, caps);
   if (!inode.isLive && !inode.snapshotPath) return findInSnapshot(client, inode, caller);
-  const { target } = await client.requests.run({
+  const request = {
     op: 'getattr',
     caller,
     subject: inode,
     path: pathOf(inode),
-    args: (encoder) => encoder.u32(mask),
-  });
+    args: (encoder: Encoder) => encoder.u32(mask),
+  } as const;
+  const { result, target } = await client.requests.attempt(request);
+  // The path fails if the snapshot has been renamed, and under a confined key if the directory has been deleted.
+  if (result < 0 && !inode.isLive) return findInSnapshot(client, inode, caller);
+  if (result < 0) throw CephError.fromResult(result, `getattr of ${inode.toString()}`);
   if (target && (target.number !== inode.number || target.snapshot !== inode.snapshot)) {
     throw new CephError('ESTALE', `the snapshot of ${inode.toString()} is gone`);
   }
 }
 
-/** For an inode that we were given by number, and so have no path for. */
+/** For an inode of a snapshot to which we have no path. */
 async function findInSnapshot(client: Client, inode: Inode, caller: Caller): Promise<void> {
-  const path = { base: inode.number, path: '' };
+  const { parent = 0n, hash = 0 } = inode.snapshotOrigin ?? {};
   await client.requests.run({
     op: 'lookupInode',
     caller,
     subject: inode,
-    path,
-    args: (encoder) => encoder.u32(0).u64(inode.snapshot),
+    path: { base: inode.number, path: '' },
+    args: (encoder) => encoder.u32(0).u64(inode.snapshot).u64(parent).u32(hash),
   });
+  if (!inode.directory) return;
+  // A directory is among the entries of its own `.snap`, even after it has been deleted, and that is a path.
+  const reader = new DirectoryReader(client, snapshotDirectoryOf(client, client.inodes.obtain(inode.number)), caller);
+  await reader.entriesAfter(0).finally(() => reader.close());
 }
 
 /** `.snap` exists only in clients. It looks like the directory that it is in. */

@@ -74,6 +74,12 @@ export class DirectoryReader {
     return [];
   }
 
+  /** Looks a name up by listing the part of the directory that it would be in. */
+  async find(name: ByteString): Promise<Inode | undefined> {
+    const { position } = positioned(this.#directory, name, this.inode);
+    return (await this.entriesAfter(position - 1)).find((entry) => entry.name === name)?.inode;
+  }
+
   async #batchFrom(from: number): Promise<Batch> {
     const directory = this.#directory;
     if (this.inode.isSnapshotDirectory) return this.#snapshots();

@@ -11,6 +11,7 @@ import { ANY_SHARED, Cap, type OpName } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
 import type { Caller } from '../wire/request.js';
 import { maskFor, refresh, snapshotDirectoryOf } from './attributes.js';
+import { DirectoryReader } from './listing.js';
 import { checkQuota, quotaRoot } from './quota.js';
 
 export const SNAPSHOT_DIRECTORY_NAME = '.snap';
@@ -75,6 +76,12 @@ export async function lookup(client: Client, place: Place, caps = ANY_SHARED): P
     path,
     args: (encoder) => encoder.u32(mask),
   });
+  if (result === -constants.errno.EACCES && directory.snapshotPath) {
+    // An MDS checks a confined key against where a deleted directory used to be, but its entries against where it is
+    // now. So in a snapshot the key may list such a directory, and yet not look a name up in it.
+    const reader = new DirectoryReader(client, directory, caller);
+    return reader.find(name).finally(() => reader.close());
+  }
   if (result < 0 && result !== -constants.errno.ENOENT)
     throw CephError.fromResult(result, `lookup in ${directory.toString()}`);
   return result < 0 ? undefined : target;
@@ -98,7 +105,7 @@ async function admitName(client: Client, place: Place): Promise<void> {
   assertLive(place.directory);
   if (place.name === SNAPSHOT_DIRECTORY_NAME)
     throw new CephError('EEXIST', `${SNAPSHOT_DIRECTORY_NAME} is in every directory`);
-  await checkQuota(client, place.directory, 0, 1);
+  await checkQuota(client, place.directory, 'file');
 }
 
 /** The reply to a request that an earlier MDS had carried out does not say what it made. */

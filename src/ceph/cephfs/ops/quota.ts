@@ -21,11 +21,11 @@ async function loadRoots(client: Client, inode: Inode): Promise<void> {
     const root = client.inodes.obtain(realm.info.inode);
     try {
       await fetchAttributes(client, root, Cap.Fa, client.options.caller);
-      if (realm.root === undefined) (realm.root = root).pins++;
+      realm.root = root;
     } catch (error) {
       // Above the path that our key is confined to, or the stray directory of deleted files.
       if (!hasCode(error, 'EACCES', 'EPERM', 'ESTALE', 'ENOENT')) throw error;
-      if (realm.root) realm.root.pins--;
+
       realm.root = null;
     }
   }
@@ -53,11 +53,13 @@ export async function quotaRoot(
   return findRoot(inode, test);
 }
 
-/** Fails with EDQUOT unless this many more bytes and files fit. Undefined if there was no need to ask the MDS. */
-export function checkQuota(client: Client, inode: Inode, bytes: number, files: number): Promise<void> | undefined {
+/** Fails with EDQUOT unless a file may grow to this size, or a directory gain a file. Undefined if there was no need to ask the MDS. */
+export function checkQuota(client: Client, inode: Inode, growth: { size: number } | 'file'): Promise<void> | undefined {
   const exceeded = ({ quota, recursive }: Inode): boolean =>
-    (bytes > 0 && quota.maxBytes > 0 && recursive.bytes + bytes > quota.maxBytes) ||
-    (files > 0 && quota.maxFiles > 0 && recursive.files + recursive.subdirectories + files > quota.maxFiles);
+    growth === 'file'
+      ? quota.maxFiles > 0 && recursive.files + recursive.subdirectories >= quota.maxFiles
+      : // The totals lag, but are never less than this one file.
+        quota.maxBytes > 0 && Math.max(recursive.bytes - inode.reportedSize, 0) + growth.size > quota.maxBytes;
   if (areRootsKnown(inode) && !findRoot(inode, exceeded)) return undefined;
   return (async () => {
     for (let root; (root = await quotaRoot(client, inode, exceeded));) {

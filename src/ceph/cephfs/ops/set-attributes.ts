@@ -49,7 +49,7 @@ export async function setAttributes(
     throw new CephError(inode.directory ? 'EISDIR' : 'EINVAL', 'only a regular file has a size to set');
   if (size > client.mds.map.maxFileSize)
     throw new CephError('EFBIG', `files end at ${client.mds.map.maxFileSize} bytes`);
-  if (size > inode.size) await checkQuota(client, inode, size - inode.reportedSize, 0);
+  if (size > inode.size) await checkQuota(client, inode, { size });
   const resize = (): Promise<void> => change(client, inode, changes, caller);
   return inode.file ? inode.file.lock.exclusively(resize) : resize();
 }
@@ -62,12 +62,14 @@ async function change(client: Client, inode: Inode, changes: AttributeChanges, c
   const needed = (ownerChanges ? Cap.Ax : 0) | (atime || mtime ? Cap.Fx : 0) || Cap.Ax;
 
   // The MDS silently drops a flush that the key does not allow, so it must have allowed this caller a write before.
-  const allowed =
-    inode.writer?.uid === caller.uid && (uid ?? inode.uid) === inode.uid && (gid ?? inode.gid) === inode.gid;
+  const keepsOwner = (uid ?? inode.uid) === inode.uid && (gid ?? inode.gid) === inode.gid;
+  const allowed = inode.writer?.uid === caller.uid && (keepsOwner || caller.uid === 0);
   if (allowed && inode.holds(needed) && !inode.pendingSnapshot && (size ?? inode.size) >= inode.size) {
     if (mode !== undefined) inode.mode = (inode.mode & FileType.mask) | (mode & PERMISSIONS);
     if (atime || mtime) inode.timeWarpSequence++;
     Object.assign(inode, {
+      uid: uid ?? inode.uid,
+      gid: gid ?? inode.gid,
       size: size ?? inode.size,
       atime: atime ?? inode.atime,
       mtime: mtime ?? inode.mtime,

@@ -5,11 +5,13 @@ import type { CallOptions } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import type { OpenFile } from '../data/open-file.js';
+import type { MdsSession } from '../mds/session.js';
 import { reclaim } from '../mds/reclaim.js';
 import { Cap } from '../wire/constants.js';
 import { encodeLocks, type FileLock } from '../wire/fields.js';
 import { fetchAttributes } from './attributes.js';
 import { setLock, testLock } from './locks.js';
+import { syncAll } from './sync.js';
 
 export interface Inheritance {
   /** The UUIDs of the sessions that may still exist, oldest first. */
@@ -44,6 +46,28 @@ export async function takeOver(
       new CephError('EIO', `unsaved changes of ${inode.toString()} were lost with the process that served it`),
     );
   }
+}
+
+/**
+ * Saves everything and gives back the right to write, but keeps the session, its locks and its hold on open files.
+ * When the successor ends it, the MDS then has no sizes to recover, which would take time and reset mtimes.
+ */
+export async function leaveToSuccessor(client: Client, files: Iterable<OpenFile>): Promise<void> {
+  for (const file of files) {
+    file.inode.pins++;
+    file.abandon();
+  }
+  await syncAll(client);
+  const lastOfRank = new Map<MdsSession, Inode>();
+  for (const inode of client.inodes.all()) {
+    if (!inode.authority || !inode.file) continue;
+    client.reporter.check(inode, 'idle');
+    lastOfRank.set(inode.authority.session, inode);
+  }
+  // Those messages have no answer, but the MDS handles a session's messages in order.
+  await Promise.allSettled(
+    Array.from(lastOfRank.values(), (inode) => fetchAttributes(client, inode, 0, client.options.caller)),
+  );
 }
 
 async function claim(client: Client, inode: Inode): Promise<void> {
