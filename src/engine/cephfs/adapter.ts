@@ -5,18 +5,15 @@ import type { Caller as CephCaller, CephFs, FileLock, Inode, OpenFile } from '..
 import { fetchAttributes, isFresh, refresh, statOf } from '../../ceph/cephfs/ops/attributes.js';
 import { DirectoryReader } from '../../ceph/cephfs/ops/listing.js';
 import { LONGEST_NAME, lookupCached } from '../../ceph/cephfs/ops/names.js';
-import { cachedXattrs, storedXattrs } from '../../ceph/cephfs/ops/xattrs.js';
 import { ANY_SHARED, Cap } from '../../ceph/cephfs/wire/constants.js';
 import { CephError, hasCode, tolerate } from '../../ceph/support/errors.js';
 import type * as fuse from '../../fuse/index.js';
-import { withoutPrivileges } from '../../fuse/index.js';
 import type { KernelView } from './kernel-view.js';
 import type { NodeIds } from './node-ids.js';
 import type { OpenFiles } from './open-files.js';
+import { dropCapabilities, dropPrivileges, unprivilegedMode } from './privileges.js';
 
 const { O_APPEND, O_DIRECT, O_DSYNC, O_EXCL, O_RDWR, O_SYNC, O_WRONLY } = constants;
-const PERMISSIONS = 0o7777;
-const FILE_CAPABILITIES = 'security.capability';
 /** The most that the kernel sends at once. */
 const PREFERRED_IO = 2 ** 20;
 const STATFS_BLOCK = 4096;
@@ -128,13 +125,9 @@ export class CephFsAdapter implements fuse.FileSystem {
     if (handle !== undefined) this.files.find(handle)?.assertUsable();
     const change = async (inode: Inode): Promise<fuse.Attributes> => {
       const { client } = this.fs;
-      let { mode } = changes;
-      if (killPrivileges) {
-        await refresh(client, inode, Cap.As, caller);
-        const current = (inode.mode & FileType.mask) | (mode ?? inode.mode);
-        if (withoutPrivileges(current) !== current) mode = withoutPrivileges(current) & PERMISSIONS;
-      }
-      if (inode.isRegular && (uid ?? gid ?? size) !== undefined) await this.#dropCapabilities(inode, caller);
+      if (killPrivileges) await refresh(client, inode, Cap.As, caller);
+      const mode = (killPrivileges ? unprivilegedMode(inode, changes.mode) : undefined) ?? changes.mode;
+      if (inode.isRegular && (uid ?? gid ?? size) !== undefined) await dropCapabilities(this.fs, inode, caller);
       await this.fs.setAttributes(inode, { mode, uid, gid, size, atime, mtime }, { caller });
       // The kernel takes this answer's size as the truth, even when it may not keep it.
       if (size === undefined) await refresh(client, inode, Cap.Fs | Cap.As, caller);
@@ -144,25 +137,6 @@ export class CephFsAdapter implements fuse.FileSystem {
     if (inode.directory) return this.view.occupying(inode, () => change(inode));
     inode.pins++;
     return change(inode).finally(() => inode.pins--);
-  }
-
-  async #dropCapabilities(inode: Inode, caller: fuse.Caller): Promise<void> {
-    if (!(await storedXattrs(this.fs.client, inode, caller)).has(FILE_CAPABILITIES)) return;
-    await tolerate(this.fs.removeXattr(inode, FILE_CAPABILITIES, { caller }), 'ENODATA');
-  }
-
-  /** What a change to a file's data must be preceded by. Undefined if there is nothing to do. */
-  #dropPrivileges({ inode }: OpenFile, setId: boolean, caller: fuse.Caller): Promise<void> | undefined {
-    const plainMode = (): boolean => withoutPrivileges(inode.mode) === inode.mode;
-    if (cachedXattrs(inode)?.has(FILE_CAPABILITIES) === false && (!setId || (inode.holds(Cap.As) && plainMode())))
-      return undefined;
-    return (async () => {
-      await this.#dropCapabilities(inode, caller);
-      if (setId) await refresh(this.fs.client, inode, Cap.As, caller);
-      if (!setId || plainMode()) return;
-      await this.fs.setAttributes(inode, { mode: withoutPrivileges(inode.mode) & PERMISSIONS }, { caller });
-      void this.view.attributesLost(inode);
-    })();
   }
 
   async statfs(): Promise<fuse.Usage> {
@@ -305,7 +279,9 @@ export class CephFsAdapter implements fuse.FileSystem {
     const flags = fromCache ? 0 : request.flags;
     const throughPages = !bypassesPages(file.flags);
     if (throughPages) this.view.fillingPages(file.inode);
-    const dropping = fromCache ? undefined : this.#dropPrivileges(file, request.killPrivileges, caller);
+    const dropping = fromCache
+      ? undefined
+      : dropPrivileges(this.fs, this.view, file.inode, request.killPrivileges, caller);
     if (dropping) await dropping;
 
     const options = { keep: true, direct: (flags & O_DIRECT) !== 0 };
@@ -345,7 +321,7 @@ export class CephFsAdapter implements fuse.FileSystem {
     caller: fuse.Caller,
   ): Promise<void> {
     const file = this.files.get(handle);
-    await this.#dropPrivileges(file, caller.uid !== 0, caller);
+    await dropPrivileges(this.fs, this.view, file.inode, caller.uid !== 0, caller);
     await file.allocate({ offset, length, zero: mode !== 'allocate', keepSize });
   }
 

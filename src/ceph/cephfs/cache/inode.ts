@@ -14,6 +14,8 @@ import { EPOCH } from './time.js';
 
 export const FileType = { mask: 0o170000, directory: 0o040000, regular: 0o100000, symlink: 0o120000 } as const;
 
+export const PERMISSIONS = 0o7777;
+
 /** What one MDS rank allows us to do with one inode. */
 export interface Capability {
   session: MdsSession;

@@ -4,7 +4,7 @@ import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import type { RealmInfo, SnapMessage } from '../wire/snap.js';
 
-export const NO_SNAPSHOTS: SnapContext = { sequence: 0n, snapshots: [] };
+const NO_SNAPSHOTS: SnapContext = { sequence: 0n, snapshots: [] };
 
 export class SnapRealm {
   info: RealmInfo;

@@ -9,7 +9,7 @@ import { encodeSession, SessionOp, type ReclaimReply } from '../wire/session.js'
  * - `opening`: we asked for the session, or presented it to a daemon that took the rank over.
  * - `interrupted`: its daemon is gone, and no other is ready for us yet.
  */
-export type SessionState = 'opening' | 'open' | 'interrupted' | 'closing' | 'closed';
+type SessionState = 'opening' | 'open' | 'interrupted' | 'closing' | 'closed';
 
 const RELEASES_PER_MESSAGE = 1024;
 

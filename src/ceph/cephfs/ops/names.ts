@@ -2,7 +2,7 @@
 import { constants as fs } from 'node:fs';
 import { constants } from 'node:os';
 import { CephError } from '../../support/errors.js';
-import { FileType, type Inode } from '../cache/inode.js';
+import { FileType, PERMISSIONS, type Inode } from '../cache/inode.js';
 import { pathOf, type Outcome } from '../cache/trace.js';
 import type { Drop } from '../caps/capabilities.js';
 import type { Client } from '../client.js';
@@ -16,7 +16,6 @@ import { checkQuota, quotaRoot } from './quota.js';
 
 export const SNAPSHOT_DIRECTORY_NAME = '.snap';
 export const LONGEST_NAME = 255;
-const PERMISSIONS = 0o7777;
 /** How long after a change we go on asking to have its directory to ourselves. */
 const EXCLUSIVE_MS = 60_000;
 

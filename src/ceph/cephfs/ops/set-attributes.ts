@@ -1,6 +1,6 @@
 import type { Timestamp } from '../../encoding/decoder.js';
 import { CephError } from '../../support/errors.js';
-import { FileType, type Inode } from '../cache/inode.js';
+import { FileType, PERMISSIONS, type Inode } from '../cache/inode.js';
 import { EPOCH, now } from '../cache/time.js';
 import { pathOf } from '../cache/trace.js';
 import type { Client } from '../client.js';
@@ -21,7 +21,6 @@ export interface AttributeChanges {
 }
 
 const Mask = { mode: 1, uid: 2, gid: 4, mtime: 8, atime: 16, size: 32, ctime: 64 } as const;
-const PERMISSIONS = 0o7777;
 const LAST_SECOND = 2 ** 32 - 1;
 
 /** Ceph's times are unsigned 32-bit seconds. As Linux does with any file system, those beyond are clamped. */

@@ -1,5 +1,5 @@
 /** MClientCaps and MClientCapRelease. */
-import { Decoder, type Timestamp } from '../../encoding/decoder.js';
+import { Decoder } from '../../encoding/decoder.js';
 import { EMPTY, Encoder } from '../../encoding/encoder.js';
 import { decodeLarge, decodeLayout, decodeXattrs, encodeLarge } from './fields.js';
 import { decodeInlineData, type CapGrant, type InodeFields } from './reply.js';
@@ -137,23 +137,10 @@ function decodeFileBody(decoder: Decoder): FileBody {
 }
 
 /** The attributes that a client may have changed under its capabilities. */
-export interface FlushedFields {
-  uid: number;
-  gid: number;
-  mode: number;
-  nlink: number;
-  size: number;
-  truncateSize: number;
-  truncateSequence: number;
-  mtime: Timestamp;
-  atime: Timestamp;
-  ctime: Timestamp;
-  btime: Timestamp;
-  timeWarpSequence: number;
-  changeCount: number;
-  inlineVersion: number;
-  inlineData: Buffer;
-}
+export type FlushedFields = Omit<
+  InodeFields,
+  'layout' | 'maxSize' | 'xattrVersion' | 'xattrs' | 'files' | 'subdirectories'
+>;
 
 export interface CapUpdate {
   op: typeof CapOp.update | typeof CapOp.flushSnap;
