@@ -1,14 +1,17 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { Command, Option } from 'commander';
+import { Command, InvalidArgumentError, Option } from 'commander';
 import type { Log } from '../ceph/support/log.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
 import { stopSignal } from './stop-signal.js';
+
+const MOST_WORKERS = 64;
 
 interface Flags extends LogOptions {
   stateDir: string;
   readyFile?: string;
   linger?: boolean;
+  workers: number;
   worker?: boolean;
 }
 
@@ -20,6 +23,7 @@ export function engineCommand(): Command {
   return withLogOption(new Command('engine'))
     .description("serve this node's volumes, taking them over from an engine that is running")
     .addOption(stateDirectoryOption())
+    .option('--workers <count>', 'how many processes share the volumes; each uses up to one core', workerCount, 1)
     .option('--ready-file <file>', 'create this file once this engine has all the volumes')
     .option('--linger', 'after handing the volumes over, wait for a signal instead of exiting')
     .addOption(new Option('--worker').hideHelp())
@@ -31,7 +35,13 @@ export function engineCommand(): Command {
     });
 }
 
-async function runKeeper(stateDirectory: string, { readyFile, linger, logLevel }: Flags, log: Log): Promise<void> {
+function workerCount(text: string): number {
+  if (/^[1-9]\d*$/.test(text) && Number(text) <= MOST_WORKERS) return Number(text);
+  throw new InvalidArgumentError(`Use a whole number from 1 to ${MOST_WORKERS}.`);
+}
+
+async function runKeeper(stateDirectory: string, flags: Flags, log: Log): Promise<void> {
+  const { readyFile, linger, logLevel } = flags;
   if (process.getuid?.() !== 0) throw new Error('the engine must run as root');
   if (readyFile) rmSync(readyFile, { force: true });
   // Every mount on the node ends with this process, so a bug in one call must not end it.
@@ -43,7 +53,7 @@ async function runKeeper(stateDirectory: string, { readyFile, linger, logLevel }
   const options = ['--worker', '--state-dir', stateDirectory, '--log-level', logLevel];
   const keeper = new Keeper({
     stateDirectory,
-    workerCommand: [process.execPath, ...program, 'engine', ...options],
+    workers: { command: [process.execPath, ...program, 'engine', ...options], size: flags.workers },
     log,
   });
   try {

@@ -36,11 +36,13 @@ function parseImageName(text: string): ImageName {
 }
 
 async function serve({ text, pool, namespace, image: name, snapshot }: ImageName, flags: Flags): Promise<void> {
-  const [{ RadosClient }, { RbdPool }, { NbdServer }] = await Promise.all([
+  const [{ RadosClient }, { RbdPool }, { NbdServer }, { tuneMemoryForData }] = await Promise.all([
     import('../ceph/rados/index.js'),
     import('../ceph/rbd/index.js'),
     import('../nbd/server.js'),
+    import('../linux/index.js'),
   ]);
+  tuneMemoryForData();
   const log = createLog(flags);
   const signal = AbortSignal.timeout(OPEN_DEADLINE_MS);
   const client = await RadosClient.connect({ ...(await cephCredentials(flags)), log, signal });

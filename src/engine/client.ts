@@ -1,8 +1,8 @@
-import { once } from 'node:events';
-import { connect } from 'node:net';
+import { Socket } from 'node:net';
 import { Backoff } from '../ceph/support/backoff.js';
 import { CephError, hasCode, toError } from '../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
+import { connectUnix } from '../linux/index.js';
 import { lineLink } from './line-link.js';
 import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './protocol.js';
 import type { VolumeStatus } from './protocol.js';
@@ -83,25 +83,26 @@ export class EngineClient {
   async #call<T>(method: string, params: object, { signal }: CallOptions = {}): Promise<T> {
     const backoff = new Backoff(20, 1000);
     for (let retries = 0; ; retries++) {
-      const rpc = await this.#connect();
+      let rpc: Rpc | undefined;
       try {
+        rpc = this.#connect();
         return await rpc.call<T>(method, params, { signal });
       } catch (error) {
         if (!hasCode(error, 'EAGAIN') || retries === MOST_RETRIES) throw error;
       } finally {
-        rpc.close();
+        rpc?.close();
       }
       await sleep(backoff.next(), 'the engine to restart', signal);
     }
   }
 
-  async #connect(): Promise<Rpc> {
-    const socket = connect(this.#path);
+  #connect(): Rpc {
     try {
-      await once(socket, 'connect');
+      return new Rpc(lineLink(new Socket({ fd: connectUnix(this.#path) })), 'the engine');
     } catch (error) {
-      throw new EngineUnavailableError(this.#path, toError(error));
+      throw hasCode(error, 'ENOENT', 'ECONNREFUSED', 'EACCES')
+        ? new EngineUnavailableError(this.#path, toError(error))
+        : error;
     }
-    return new Rpc(lineLink(socket), 'the engine');
   }
 }

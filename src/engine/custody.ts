@@ -1,16 +1,17 @@
 import { toError } from '../ceph/support/errors.js';
 import { Condition } from '../ceph/support/wait.js';
 import type { Log } from '../ceph/support/log.js';
+import { Crew, type CrewOptions } from './crew.js';
 import { KeptVolumes, parcelSchema, type KeptVolume, type Parcel } from './kept-volumes.js';
 import { detachSchema, parse } from './protocol.js';
 import { engineId } from './state-directory.js';
-import { Supervisor, type SupervisorOptions } from './supervisor.js';
+import type { Supervisor } from './supervisor.js';
 
-/** The volumes that a keeper holds, and the worker that it lends them to. */
+/** The volumes that a keeper holds, and the workers that it lends them to. */
 export class Custody {
   readonly volumes: KeptVolumes;
-  readonly worker: Supervisor;
-  /** Notified when the worker has changed or forgotten a volume. */
+  readonly crew: Crew;
+  /** Notified when a worker has changed or forgotten a volume. */
   readonly changed = new Condition();
   /** Volumes that no worker of ours is given, because they are on their way to another engine. */
   readonly #withheld = new Set<string>();
@@ -18,17 +19,18 @@ export class Custody {
 
   constructor(
     private readonly stateDirectory: string,
-    command: SupervisorOptions['command'],
+    workers: Pick<CrewOptions, 'command' | 'size'>,
     private readonly log: Log,
   ) {
     this.volumes = new KeptVolumes(stateDirectory, log);
     const notify = (): void => this.changed.notify();
     const save = (params: unknown, descriptors?: number[]): Promise<void> =>
       this.volumes.save(parse(parcelSchema, params, 'bad volume'), descriptors).finally(notify);
-    this.worker = new Supervisor({
-      command,
+    this.crew = new Crew({
+      ...workers,
       log,
-      onStart: () => this.#briefWorker(),
+      onStart: (worker) => this.#brief(worker),
+      isKept: (volumeId) => this.volumes.all.has(volumeId),
       handlers: {
         save: (params, { descriptors }) => save(params, descriptors),
         update: (params) => save(params),
@@ -40,21 +42,22 @@ export class Custody {
   /** Called once the state directory is ours. */
   async open(): Promise<void> {
     this.#engineId = await engineId(this.stateDirectory);
-    this.#briefWorker();
+    for (const worker of this.crew.all) this.#brief(worker);
   }
 
-  /** Lends a volume to the worker, as its parcel says. */
+  /** Lends a volume to its worker, as its parcel says. */
   receive(parcel: Parcel, descriptors: number[]): void {
     this.#lend(this.volumes.hold(parcel, descriptors));
   }
 
-  /** Gets a volume back from the worker, as cleanly as that goes. Undefined if it was detached meanwhile. */
+  /** Gets a volume back from its worker, as cleanly as that goes. Undefined if it was detached meanwhile. */
   async recall(volumeId: string): Promise<KeptVolume | undefined> {
-    const served = !this.#withheld.has(volumeId) && this.worker.running;
+    const worker = this.crew.workerOf(volumeId);
+    const served = !this.#withheld.has(volumeId) && worker.running;
     this.#withheld.add(volumeId);
     let cause: Parcel['cause'] = 'crash';
     try {
-      if (served) cause = await this.worker.call('suspend', { volumeId }).then(() => 'handover');
+      if (served) cause = await worker.call('suspend', { volumeId }).then(() => 'handover');
     } catch (error) {
       this.log.warn({ volumeId, error: toError(error).message }, 'the volume did not stop cleanly');
     }
@@ -65,31 +68,32 @@ export class Custody {
   /** Serves the chosen volumes as the disk has them, after whichever engine had them last has died. */
   async recover(chosen: (volumeId: string) => boolean): Promise<void> {
     const known = [...this.volumes.all.keys()].filter(chosen);
-    for (const volumeId of new Set([...known, ...(await this.volumes.load(chosen))])) {
-      this.#withheld.delete(volumeId);
-      const volume = this.volumes.all.get(volumeId);
-      if (volume) this.#lend(volume);
-      else this.abandon(volumeId);
-    }
+    const found = await this.volumes.load(chosen);
+    for (const volumeId of [...known, ...found]) this.#withheld.delete(volumeId);
+    for (const volumeId of known) if (!found.includes(volumeId)) this.abandon(volumeId);
+    for (const volumeId of found) this.#lend(this.volumes.all.get(volumeId)!);
   }
 
   /** Drops a volume that another engine has detached. */
   abandon(volumeId: string): void {
+    this.crew.workerOf(volumeId).tell('abandon', { volumeId });
     this.volumes.drop(volumeId);
-    this.worker.tell('abandon', { volumeId });
     this.changed.notify();
   }
 
-  #briefWorker(): void {
+  #brief(worker: Supervisor): void {
     if (this.#engineId === undefined) return;
-    this.worker.tell('setup', { engineId: this.#engineId });
-    for (const [volumeId, volume] of this.volumes.all) if (!this.#withheld.has(volumeId)) this.#lend(volume);
+    worker.tell('setup', { engineId: this.#engineId });
+    for (const [volumeId, volume] of this.volumes.all) {
+      if (!this.#withheld.has(volumeId) && this.crew.workerOf(volumeId) === worker) this.#lend(volume);
+    }
   }
 
   #lend(volume: KeptVolume): void {
     const { parcel, descriptors } = volume;
-    this.worker.tell('adopt', parcel, descriptors);
+    const worker = this.crew.workerOf(parcel.record.volumeId);
+    worker.tell('adopt', parcel, descriptors);
     // A worker that dies from here on may have used the descriptors.
-    if (parcel.cause === 'handover' && this.worker.running) volume.parcel = { ...parcel, cause: 'crash' };
+    if (parcel.cause === 'handover' && worker.running) volume.parcel = { ...parcel, cause: 'crash' };
   }
 }

@@ -36,8 +36,7 @@ export class Departure {
 
   async run(lock: number): Promise<void> {
     const { successor, custody } = this;
-    // The answer comes after every record that the worker has yet to tell us of.
-    await custody.worker.call('ping');
+    await custody.crew.catchUp();
     await successor.call('begin', {}, { descriptors: [lock] });
     const volumes = [...custody.volumes.all];
     await Promise.all(
@@ -101,8 +100,8 @@ export async function takeOver(link: Link, successor: Successor): Promise<void> 
   try {
     await predecessor.call('handOver', { versions: [VERSION] });
   } catch (error) {
-    // The closing of the link tells the predecessor that it may serve again, so our worker has to go first.
-    if (listening && !(error instanceof LinkClosedError)) custody.worker.stop();
+    // The closing of the link tells the predecessor that it may serve again, so our workers have to go first.
+    if (listening && !(error instanceof LinkClosedError)) custody.crew.stop();
     if (!listening || !(error instanceof LinkClosedError)) throw error;
     log.warn({ error: error.message }, 'the previous engine died during the handover');
     await custody.recover((volumeId) => custody.volumes.all.get(volumeId)?.parcel.cause === 'expected');

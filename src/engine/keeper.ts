@@ -7,27 +7,28 @@ import { CephError, hasCode, toError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { deferred, sleep } from '../ceph/support/wait.js';
 import { connectUnix, listenUnix, tryLockFile, type UnixListener } from '../linux/index.js';
+import { peerCredentials } from '../linux/unix-socket.js';
 import { loadNbdDriver } from '../nbd/kernel-device.js';
+import type { CrewOptions } from './crew.js';
 import { Custody } from './custody.js';
 import { descriptorLink } from './descriptor-link.js';
 import { checkHandoverRequest, Departure, takeOver } from './handover.js';
 import { lineLink } from './line-link.js';
 import { controlSocketPath } from './protocol.js';
 import { Rpc, type Handlers } from './rpc.js';
-import type { SupervisorOptions } from './supervisor.js';
 
 const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize'];
 const FLUSH_LIMIT_MS = 20_000;
 
 export interface KeeperOptions {
   stateDirectory: string;
-  workerCommand: SupervisorOptions['command'];
+  workers: Pick<CrewOptions, 'command' | 'size'>;
   log: Log;
 }
 
 type State = 'starting' | 'serving' | 'leaving' | 'gone';
 
-/** Holds the volumes' descriptors and keys, and passes its clients' calls to the worker. */
+/** Holds the volumes' descriptors and keys, and passes its clients' calls to the workers. */
 export class Keeper {
   readonly #custody: Custody;
   readonly #log: Log;
@@ -40,8 +41,8 @@ export class Keeper {
   /** Clients' calls that have not been answered. */
   #calls = 0;
 
-  constructor({ stateDirectory, workerCommand, log }: KeeperOptions) {
-    this.#custody = new Custody(stateDirectory, workerCommand, log);
+  constructor({ stateDirectory, workers, log }: KeeperOptions) {
+    this.#custody = new Custody(stateDirectory, workers, log);
     this.#directory = stateDirectory;
     this.#log = log;
   }
@@ -55,9 +56,9 @@ export class Keeper {
   async start(): Promise<void> {
     await mkdir(this.#directory, { recursive: true, mode: 0o700 });
     // No volume is paused for an engine whose worker cannot even start.
-    this.#custody.worker.start();
+    this.#custody.crew.start();
     // Here rather than in the worker, which must not fork while it serves FUSE.
-    const [hasNbd] = await Promise.all([loadNbdDriver(), this.#custody.worker.call('ping')]);
+    const [hasNbd] = await Promise.all([loadNbdDriver(), this.#custody.crew.catchUp()]);
     if (!hasNbd) this.#log.warn({}, 'the kernel has no nbd module, so block volumes will use loop devices over FUSE');
     const backoff = new Backoff(50, 2000);
     while (!(await this.#tryToStart())) await sleep(backoff.next(), 'the running engine');
@@ -75,7 +76,7 @@ export class Keeper {
     await changed.until(() => count() === 0 && this.#calls === 0, 'the volumes to be detached');
   }
 
-  /** Has the worker flush and let go of every volume, for a limited time. They are dead once this keeper closes. */
+  /** Has the workers flush and let go of every volume, for a limited time. They are dead once this keeper closes. */
   async flush(): Promise<void> {
     this.#state = 'leaving';
     this.#dropClients();
@@ -87,7 +88,7 @@ export class Keeper {
     this.#state = 'gone';
     this.#dropClients();
     for (const listener of this.#listeners) listener.close();
-    this.#custody.worker.stop();
+    this.#custody.crew.stop();
     for (const volumeId of this.#custody.volumes.all.keys()) this.#custody.volumes.drop(volumeId);
     if (this.#lock !== undefined) closeSync(this.#lock);
     this.#lock = undefined;
@@ -124,8 +125,16 @@ export class Keeper {
     const onError = (error: Error): void => this.#log.error({ error: error.message }, 'cannot accept a connection');
     const previous = this.#listeners;
     this.#listeners = [
-      listenUnix(controlSocketPath(this.#directory), (socket) => this.#serveClient(socket), onError),
-      listenUnix(this.#handoverPath, (socket) => this.#serveSuccessor(socket), onError),
+      listenUnix(
+        controlSocketPath(this.#directory),
+        rootOnly((socket) => this.#serveClient(socket)),
+        onError,
+      ),
+      listenUnix(
+        this.#handoverPath,
+        rootOnly((socket) => this.#serveSuccessor(socket)),
+        onError,
+      ),
     ];
     for (const listener of previous) listener.close();
   }
@@ -140,7 +149,7 @@ export class Keeper {
       (params, { signal }) => {
         if (this.#state === 'leaving') throw new CephError('EAGAIN', 'the engine is being replaced');
         this.#calls++;
-        return this.#custody.worker.call(method, params, { signal }).finally(() => setImmediate(answered));
+        return this.#custody.crew.forward(method, params, signal).finally(() => setImmediate(answered));
       };
     const handlers = Object.fromEntries(CLIENT_CALLS.map((method) => [method, forward(method)]));
     const client = new Rpc(lineLink(new Socket({ fd: socket })), 'a client', handlers);
@@ -188,4 +197,9 @@ export class Keeper {
     this.#listen();
     this.#state = 'serving';
   }
+}
+
+/** A socket's mode is not enough, since whatever shares the directory may widen it. */
+function rootOnly(serve: (socket: number) => void): (socket: number) => void {
+  return (socket) => (peerCredentials(socket).uid === 0 ? serve(socket) : closeSync(socket));
 }

@@ -37,16 +37,14 @@ export class KeptVolumes {
     return this.#volumes;
   }
 
-  /** Takes the chosen volumes as the disk has them. Those that we have no key for come back dead. */
+  /** Takes the chosen volumes as the disk has them, and returns their ids. Those that we have no key for come back dead. */
   async load(chosen: (volumeId: string) => boolean): Promise<string[]> {
     const records = (await this.#files.readAll(this.log)).filter(({ volumeId }) => chosen(volumeId));
-    const found = records.map(({ volumeId }) => volumeId);
-    for (const volumeId of this.#volumes.keys()) if (chosen(volumeId) && !found.includes(volumeId)) this.drop(volumeId);
     for (const record of records) {
       const { parcel, descriptors = [] } = this.#volumes.get(record.volumeId) ?? {};
       this.#volumes.set(record.volumeId, { parcel: { ...parcel, record, cause: 'crash' }, descriptors });
     }
-    return found;
+    return records.map(({ volumeId }) => volumeId);
   }
 
   /** Changes memory only. */

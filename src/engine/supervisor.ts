@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { spawn, type ChildProcess } from 'node:child_process';
 import { closeSync, readFileSync } from 'node:fs';
 import { Backoff } from '../ceph/support/backoff.js';
 import { CephError, toError } from '../ceph/support/errors.js';
@@ -29,6 +29,7 @@ export class Supervisor {
   readonly #started = new Condition();
   readonly #backoff = new Backoff(50, 2000);
   #worker: Rpc | undefined;
+  #child: ChildProcess | undefined;
   #restart: NodeJS.Timeout | undefined;
   #stopped = false;
 
@@ -83,6 +84,7 @@ export class Supervisor {
     });
     log.info({ workerPid: child.pid }, 'started a worker');
     this.#worker = worker;
+    this.#child = child;
     onStart();
     this.#started.notify();
   }
@@ -90,6 +92,7 @@ export class Supervisor {
   stop(): void {
     this.#stopped = true;
     clearTimeout(this.#restart);
+    this.#child?.kill('SIGKILL');
     this.#worker?.close();
   }
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Log } from '../ceph/support/log.js';
-import { setIoFlusher } from '../linux/index.js';
+import { setIoFlusher, tuneMemoryForData } from '../linux/index.js';
 import { ClientPool } from './client-pool.js';
 import { descriptorLink } from './descriptor-link.js';
 import { parcelSchema } from './kept-volumes.js';
@@ -13,7 +13,7 @@ const KEEPER_DESCRIPTOR = 3;
 
 const setupSchema = z.object({ engineId: z.string() });
 
-/** Serves the node's volumes for the keeper that started this process, and ends the process when that is gone. */
+/** Serves volumes for the keeper that started this process, and ends the process when that is gone. */
 export async function runWorker(stateDirectory: string, log: Log): Promise<void> {
   // These reach the whole process group. The keeper decides what they mean.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
@@ -23,6 +23,7 @@ export async function runWorker(stateDirectory: string, log: Log): Promise<void>
     log.error({ error: error.stack }, 'the worker failed');
     die();
   });
+  tuneMemoryForData();
   if (!setIoFlusher()) log.warn({}, 'PR_SET_IO_FLUSHER needs CAP_SYS_RESOURCE; memory pressure may stall volumes');
   await new Worker(stateDirectory, log).keeper.closed;
   die();

@@ -3,10 +3,10 @@
  * and a power switch. A guest sees the host's files read-write, but /dev, /run and /mnt are its own, and sockets
  * work only there.
  */
-import type { ChildProcess } from 'node:child_process';
+import { spawnSync, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, existsSync, openSync, readFileSync } from 'node:fs';
-import { mkdir, mkdtemp, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { closeSync, existsSync, openSync, readFileSync, rmSync } from 'node:fs';
+import { mkdir, mkdtemp, readFile, rename, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { uniqueName } from './cluster.js';
@@ -20,9 +20,16 @@ export class GuestNetwork {
   readonly host = '10.77.0.1';
   readonly #guests = new Set<Guest>();
 
+  // Also at exit, so that a test file that fails before its hooks leaves nothing behind.
+  readonly #removeFiles = () => {
+    for (const { directory } of this.#guests) rmSync(directory, { recursive: true, force: true, maxRetries: 5 });
+    spawnSync('ip', ['netns', 'del', this.netns]);
+  };
+
   static async create() {
     const network = new GuestNetwork();
     await run(['ip', 'netns', 'add', network.netns]);
+    process.once('exit', network.#removeFiles);
     await network.ip('link', 'set', 'lo', 'up');
     await network.ip('link', 'add', 'br0', 'up', 'type', 'bridge');
     await network.ip('addr', 'add', `${network.host}/24`, 'dev', 'br0');
@@ -51,11 +58,9 @@ export class GuestNetwork {
 
   /** Cuts every guest's power, and removes their files and the namespace. */
   async remove() {
-    for (const guest of this.#guests) {
-      await guest.cutPower();
-      await rm(guest.directory, { recursive: true, force: true });
-    }
-    await run(['ip', 'netns', 'del', this.netns]);
+    for (const guest of this.#guests) await guest.cutPower();
+    process.off('exit', this.#removeFiles);
+    this.#removeFiles();
   }
 }
 

@@ -73,6 +73,72 @@ test('a new engine in other namespaces is handed the volumes under load, and the
   await node.client.detach(image);
 });
 
+test('a volume that cannot stop holds up the handover of no other, and loses nothing', async (t) => {
+  const [node, peer, image, other] = await Promise.all([newNode(t), newNode(t), newImage(), newImage()]);
+  const shared = { access: 'multi-writer' } as const;
+  const { device } = await attach(node, image, shared);
+  const { client } = await attach(node, other);
+  // The write has to wait for the exclusive lock of a peer that is paused.
+  await writeDevice((await attach(peer, image, shared)).device, 0, Buffer.alloc(4096));
+  process.kill(peer.engine.workerPid, 'SIGSTOP');
+  const stuck = writeDevice(device, 0, Buffer.alloc(4096, 'x'));
+  try {
+    const inFlight = `${device.replace('/dev/', '/sys/block/')}/inflight`;
+    await eventually('the write to be sent', async () => /[1-9]/.test(await readFile(inFlight, 'utf8')));
+    const successor = node.spawnEngine();
+    await successor.logged('the engine is ready');
+    const resumed = (volumeId: string) => `"volumeId":"${volumeId}","cause"`;
+    await successor.logged(`${resumed(image)}:"crash"`);
+    const lineOf = (text: string) => successor.lines.findIndex((line) => line.includes(text));
+    assert.ok(lineOf(resumed(other)) >= 0 && lineOf(resumed(other)) < lineOf('the engine is ready'));
+  } finally {
+    process.kill(peer.engine.workerPid, 'SIGCONT');
+  }
+  await stuck;
+  assert.equal((await exportImage(cluster, image)).toString('latin1', 0, 4), 'xxxx');
+  assert.ok(client! in (await blocklist()));
+  await node.becomes(other, 'healthy');
+});
+
+test('a full state directory refuses new volumes, and harms none that is attached', async (t) => {
+  const [node, image] = await Promise.all([newNode(t), newImage()]);
+  const records = join(node.directory, 'volumes');
+  await run(['mount', '-t', 'tmpfs', '-o', 'size=16k', 'tmpfs', records]);
+  try {
+    const { device } = await attach(node, image);
+    await assert.rejects(writeFile(join(records, 'ballast'), Buffer.alloc(MiB)), { code: 'ENOSPC' });
+    await assert.rejects(attach(node, image, { volumeId: 'another', access: 'read-only' }), { code: 'ENOSPC' });
+    await cluster.rbd('resize', image, '--size', '32M');
+    process.kill(node.engine.workerPid, 'SIGKILL');
+    await writeDevice(device, 31 * MiB, Buffer.from('written'));
+    await node.client.detach(image);
+  } finally {
+    await run(['umount', records]);
+  }
+});
+
+test('workers share the volumes, die apart, and hand over to an engine with another number of them', async (t) => {
+  const [node, ...images] = await Promise.all([newNode(t, { flags: ['--workers', '2'] }), newImage(), newImage()]);
+  const volumes = await Promise.all(images.map((image) => attach(node, image)));
+  const clients = async () => {
+    for (const image of images) await node.becomes(image, 'healthy');
+    return new Set((await node.client.list()).map(({ client }) => client));
+  };
+  const before = await clients();
+  assert.equal(before.size, 2);
+  process.kill(node.engine.workerPid, 'SIGKILL');
+  await node.engine.logged('"cause":"crash"');
+  assert.equal([...(await clients())].filter((client) => before.has(client)).length, 1);
+  for (const count of [1, 2]) {
+    await node.startEngine({ flags: ['--workers', `${count}`] });
+    assert.equal((await clients()).size, count);
+  }
+  for (const { device, volumeId } of volumes) {
+    await writeDevice(device, 0, Buffer.from(volumeId));
+    assert.equal((await exportImage(cluster, volumeId)).toString('latin1', 0, volumeId.length), volumeId);
+  }
+});
+
 test('of several engines that start at once, one is left, with the volumes', async (t) => {
   const [node, image] = await Promise.all([newNode(t), newImage()]);
   const load = new BlockLoad((await attach(node, image)).device);
