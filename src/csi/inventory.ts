@@ -64,6 +64,7 @@ async function volumeOf({ session, store, entry }: Found): Promise<Volume | unde
 async function healthOf({ session, store, entry }: Found): Promise<VolumeHealth> {
   const health: VolumeHealth = { volumeId: entry.id, healthStatuses: [] };
   const stored = await store.inspectVolume(entry);
+  await session.rados.waitForLatestMap({ signal: session.call.signal });
   const pools = Array.from(session.rados.osdMap.pools.values());
   const fullPool = pools.find(({ name, full }) => full && stored?.pools.includes(name))?.name;
   if (!stored) {

@@ -64,7 +64,7 @@ export interface VolumeHealth {
   healthStatuses: HealthEntry[];
 }
 
-export interface VolumeUsage {
+interface VolumeUsage {
   unit: 'BYTES' | 'INODES';
   total: number;
   used?: number;
@@ -89,12 +89,12 @@ export interface CreateSnapshotRequest {
   secrets: Fields;
 }
 
-export interface VolumeRequest {
+interface VolumeRequest {
   volumeId: string;
   secrets: Fields;
 }
 
-export interface SnapshotRequest {
+interface SnapshotRequest {
   snapshotId: string;
   secrets: Fields;
 }
@@ -109,13 +109,13 @@ export interface Page<T> {
   nextToken: string;
 }
 
-export interface StageRequest extends VolumeRequest {
+interface StageRequest extends VolumeRequest {
   stagingTargetPath: string;
   volumeCapability: VolumeCapability | null;
   volumeContext: Fields;
 }
 
-export interface PublishRequest extends StageRequest {
+interface PublishRequest extends StageRequest {
   targetPath: string;
   readonly: boolean;
 }

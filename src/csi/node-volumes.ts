@@ -17,7 +17,7 @@ import { bindTarget, readOnlyLoopOf, releaseLoop, removeTarget } from './targets
 type StageWish = Pick<StagedVolume, 'volumeId' | 'stagingPath' | 'access' | 'context'>;
 
 /** Whether I/O reaches Ceph, or will by itself. */
-export function isServed(status: VolumeStatus | undefined): boolean {
+function isServed(status: VolumeStatus | undefined): boolean {
   return status?.health === 'healthy' || status?.health === 'recovering';
 }
 

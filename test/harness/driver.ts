@@ -67,7 +67,7 @@ export interface DriverOptions {
   wrapper?: string[];
 }
 
-export interface VolumeOptions extends CsiRequest<'CreateVolume'> {
+interface VolumeOptions extends CsiRequest<'CreateVolume'> {
   size?: number;
   capability?: VolumeCapability;
 }

@@ -7,7 +7,7 @@ import { CsiError, invalid } from '../errors.js';
 import type { Entry, EntryFields } from '../journal.js';
 import { isCopying, type CephfsStore } from './store.js';
 
-export interface CephfsClass {
+interface CephfsClass {
   prefix: string | undefined;
   dataPool: string | undefined;
   backingSnapshot: boolean | undefined;

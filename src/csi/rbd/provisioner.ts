@@ -5,7 +5,7 @@ import type { Entry, EntryFields } from '../journal.js';
 import type { Fields } from '../messages.js';
 import { LINK_FEATURES, replaceMetadata, tempName, type RbdStore } from './store.js';
 
-export interface RbdClass {
+interface RbdClass {
   prefix: string | undefined;
   image: ImageOptions;
   /** What the class adds to each image's metadata. */

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { readFile, statfs, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { afterEach, describe, it } from 'node:test';
 import { uniqueName } from '../../harness/cluster.js';
 import { assertStatus, assertNothingRemains, suiteDriver } from '../../harness/csi-checks.js';
@@ -220,6 +220,17 @@ describe('RBD volumes on a node', async () => {
       input: storage.secrets.userKey,
     });
     assert.equal(search.status, 1);
+    await dispose(mounted);
+  });
+
+  it('reports a file system that stopped writing after an error', async () => {
+    const mounted = await driver.mount(
+      await driver.createVolume(),
+      fileSystem('ext4', 'SINGLE_NODE_WRITER', ['errors=remount-ro']),
+    );
+    const { device } = (await driver.node.client.status(mounted.volumeId))!;
+    await writeFile(`/sys/fs/ext4/${basename(device!)}/trigger_fs_error`, 'test');
+    assert.deepEqual(await troubles(mounted), ['FileSystemReadOnly']);
     await dispose(mounted);
   });
 
