@@ -1,9 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import type { Cluster } from '../harness/cluster.js';
 import { run } from '../harness/process.js';
-import { serveNbd, type ServerName } from './nbd-servers.js';
+import { serveNbd } from './nbd-servers.js';
 import { cpuMicroseconds, fio, fioCommand, parseFio, timed, type FioJob } from './probes.js';
-import { compare, type Metric, type Settings } from './report.js';
+import { compare, type Settings } from './report.js';
 
 const FIGURES = {
   iops: { suffix: '', unit: 'IOPS', better: 'higher' },
@@ -41,60 +41,50 @@ const sequentialWorks = (mode: string) =>
     figures: ['mibPerSecond'],
   }));
 
+/** Every object exists, so that no read is answered from the object map. */
+async function createFullImage(cluster: Cluster, name: string) {
+  await cluster.rbd('create', '--size=256M', name);
+  await cluster.rbd(...'bench --io-type=write --io-size=4M --io-total=256M'.split(' '), name);
+}
+
 async function compareOn(cluster: Cluster, mode: string, works: Work[], { rounds, seconds }: Settings) {
   const conf = `${cluster.conf}.${mode}`;
   writeFileSync(conf, `${readFileSync(cluster.conf, 'utf8')}ms client mode = ${mode}\nrbd cache = false\n`);
+  const images = ['ours', 'qemu', 'fio'];
+  for (const image of images) await createFullImage(cluster, image);
+  const servers = [
+    await serveNbd('cephlet', cluster, 'rbd/ours', conf),
+    await serveNbd('qemu-nbd', cluster, 'rbd/qemu', conf),
+  ];
 
-  for (const work of works) {
+  for (const { title, job, figures } of works) {
+    const titleOf = (figure: Work['figures'][number]) => title + FIGURES[figure].suffix;
     const sampleOf = (result: Record<string, number>) =>
-      Object.fromEntries(work.figures.map((figure) => [work.title + FIGURES[figure].suffix, result[figure]]));
-    const throughNbd = (name: ServerName) => async () => {
-      const server = await serveNbd(name, cluster, 'rbd/bench', conf);
-      try {
-        // Connections, the lock and compiled code are all there before the clock starts.
-        await fio({ ...server.job, ...work.job, ...timed(seconds / 2) });
-        const before = cpuMicroseconds(server.pid);
-        const result = await fio({ ...server.job, ...work.job, ...timed(seconds) });
-        return sampleOf({ ...result, cpu: (cpuMicroseconds(server.pid) - before) / result.operations });
-      } finally {
-        await server.stop();
-      }
+      Object.fromEntries(figures.map((figure) => [titleOf(figure), result[figure]]));
+    const throughNbd = (server: (typeof servers)[number]) => async () => {
+      const before = cpuMicroseconds(server.pid);
+      const result = await fio({ ...server.job, ...job, ...timed(seconds) });
+      return sampleOf({ ...result, cpu: (cpuMicroseconds(server.pid) - before) / result.operations });
     };
     const inProcess = async () => {
-      const job = {
-        ioengine: 'rbd',
-        pool: 'rbd',
-        rbdname: 'bench',
-        ramp_time: '500ms',
-        ...work.job,
-        ...timed(seconds),
-      };
-      return sampleOf(parseFio(await run(fioCommand(job), { env: { CEPH_CONF: conf } })));
+      const image = { ioengine: 'rbd', pool: 'rbd', rbdname: 'fio', ramp_time: '300ms' };
+      return sampleOf(
+        parseFio(await run(fioCommand({ ...image, ...job, ...timed(seconds) }), { env: { CEPH_CONF: conf } })),
+      );
     };
-    const metrics: Record<string, Metric> = Object.fromEntries(
-      work.figures.map((figure) => [work.title + FIGURES[figure].suffix, FIGURES[figure]]),
-    );
-    const contestants = {
-      cephlet: throughNbd('cephlet'),
-      'qemu-nbd': throughNbd('qemu-nbd'),
-      'librbd in fio': inProcess,
-    };
-    await compare(metrics, contestants, rounds);
+    const [cephlet, qemu] = servers.map(throughNbd);
+    // Connections, the lock and compiled code are all there before the clock starts, as on a volume in use.
+    for (const warmUp of [cephlet, qemu]) await warmUp();
+    const metrics = Object.fromEntries(figures.map((figure) => [titleOf(figure), FIGURES[figure]]));
+    await compare(metrics, { cephlet, 'qemu-nbd': qemu, 'librbd in fio': inProcess }, rounds);
   }
+
+  for (const server of servers) await server.stop();
+  for (const image of images) await cluster.rbd('rm', '--no-progress', image);
 }
 
-/** Every object exists, so that no read is answered from the object map. */
-async function withFullImage(cluster: Cluster, use: () => Promise<void>) {
-  await cluster.rbd('create', '--size=256M', 'bench');
-  await cluster.rbd(...'bench --io-type=write --io-size=4M --io-total=256M bench'.split(' '));
-  await use();
-  await cluster.rbd('rm', '--no-progress', 'bench');
+export const randomBlocks = (cluster: Cluster, settings: Settings) => compareOn(cluster, 'crc', randomWorks, settings);
+
+export async function sequentialBlocks(cluster: Cluster, settings: Settings) {
+  for (const mode of ['crc', 'secure']) await compareOn(cluster, mode, sequentialWorks(mode), settings);
 }
-
-export const randomBlocks = (cluster: Cluster, settings: Settings) =>
-  withFullImage(cluster, () => compareOn(cluster, 'crc', randomWorks, settings));
-
-export const sequentialBlocks = (cluster: Cluster, settings: Settings) =>
-  withFullImage(cluster, async () => {
-    for (const mode of ['crc', 'secure']) await compareOn(cluster, mode, sequentialWorks(mode), settings);
-  });

@@ -13,9 +13,7 @@ const COMMANDS = {
   ],
 };
 
-export type ServerName = keyof typeof COMMANDS;
-
-export async function serveNbd(name: ServerName, cluster: Cluster, image: string, conf = cluster.conf) {
+export async function serveNbd(name: keyof typeof COMMANDS, cluster: Cluster, image: string, conf = cluster.conf) {
   const socket = join(cluster.layout.directory, uniqueName('nbd'));
   const child = start(COMMANDS[name](image, socket, conf), { stdio: 'ignore', env: { CEPH_CONF: conf } });
   await eventually(`${name} to listen`, () => existsSync(socket));
