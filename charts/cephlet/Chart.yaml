@@ -4,6 +4,6 @@ description: A CSI driver for Ceph RBD and CephFS, whose mounts outlive restarts
 type: application
 version: 0.1.0
 appVersion: 0.1.0
-# An engine is upgraded through a DaemonSet's surge, which is stable from 1.25 on.
-kubeVersion: '>=1.25.0-0'
+# The drivers are init containers that keep running, which needs 1.29.
+kubeVersion: '>=1.29.0-0'
 keywords: [ceph, csi, rbd, cephfs, storage]

@@ -132,6 +132,8 @@ engine:
   stateDir: /var/lib/cephlet
   # Where the node keeps its kernel modules. The engine loads nbd from there.
   kernelModulesDir: /lib/modules
+  # How many worker processes share the node's volumes. Each can use one core.
+  workers: 1
   # How many nodes have their engine replaced at a time. The new pod starts beside the old one.
   maxSurge: 1
   # How long a deleted engine goes on serving its volumes while no successor has taken them.

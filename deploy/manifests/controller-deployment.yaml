@@ -44,7 +44,7 @@ spec:
         runAsGroup: 65532
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
-      containers:
+      initContainers:
         - name: cephfs
           image: localhost/cephlet:0.1.0
           imagePullPolicy: IfNotPresent
@@ -60,6 +60,8 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
+          # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
+          restartPolicy: Always
           startupProbe:
             httpGet: { path: /healthz, port: 9819 }
             periodSeconds: 2
@@ -92,6 +94,56 @@ spec:
             - { name: cephfs-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }
             - { name: cephfs-key, mountPath: /etc/cephlet/key, readOnly: true }
+        - name: rbd
+          image: localhost/cephlet:0.1.0
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 20m
+              memory: 128Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
+          restartPolicy: Always
+          startupProbe:
+            httpGet: { path: /healthz, port: 9818 }
+            periodSeconds: 2
+            timeoutSeconds: 10
+            failureThreshold: 150
+          livenessProbe:
+            httpGet: { path: /healthz, port: 9818 }
+            periodSeconds: 30
+            timeoutSeconds: 20
+            failureThreshold: 4
+          env:
+            - name: NODE_NAME
+              valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
+            - name: POD_IP
+              valueFrom: { fieldRef: { fieldPath: status.podIP } }
+          args:
+            - csi
+            - --type=rbd
+            - --drivername=rbd.csi.cephlet
+            - --endpoint=unix:///csi/csi.sock
+            - --config=/etc/cephlet/config/config.json
+            - "--instanceid=default"
+            - --health-port=9818
+            - --log-level=info
+            - --controllerserver
+            - --secret-dir=/etc/cephlet/key
+          ports:
+            - { name: rbd-health, containerPort: 9818 }
+          volumeMounts:
+            - { name: rbd-socket, mountPath: /csi }
+            - { name: config, mountPath: /etc/cephlet/config, readOnly: true }
+            - { name: rbd-key, mountPath: /etc/cephlet/key, readOnly: true }
+      containers:
         - name: cephfs-provisioner
           image: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
           imagePullPolicy: IfNotPresent
@@ -145,53 +197,6 @@ spec:
             - --handle-volume-inuse-error=false
           volumeMounts:
             - { name: cephfs-socket, mountPath: /csi }
-        - name: rbd
-          image: localhost/cephlet:0.1.0
-          imagePullPolicy: IfNotPresent
-          terminationMessagePolicy: FallbackToLogsOnError
-          resources:
-            limits:
-              memory: 512Mi
-            requests:
-              cpu: 20m
-              memory: 128Mi
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
-          startupProbe:
-            httpGet: { path: /healthz, port: 9818 }
-            periodSeconds: 2
-            timeoutSeconds: 10
-            failureThreshold: 150
-          livenessProbe:
-            httpGet: { path: /healthz, port: 9818 }
-            periodSeconds: 30
-            timeoutSeconds: 20
-            failureThreshold: 4
-          env:
-            - name: NODE_NAME
-              valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
-            - name: POD_IP
-              valueFrom: { fieldRef: { fieldPath: status.podIP } }
-          args:
-            - csi
-            - --type=rbd
-            - --drivername=rbd.csi.cephlet
-            - --endpoint=unix:///csi/csi.sock
-            - --config=/etc/cephlet/config/config.json
-            - "--instanceid=default"
-            - --health-port=9818
-            - --log-level=info
-            - --controllerserver
-            - --secret-dir=/etc/cephlet/key
-          ports:
-            - { name: rbd-health, containerPort: 9818 }
-          volumeMounts:
-            - { name: rbd-socket, mountPath: /csi }
-            - { name: config, mountPath: /etc/cephlet/config, readOnly: true }
-            - { name: rbd-key, mountPath: /etc/cephlet/key, readOnly: true }
         - name: rbd-provisioner
           image: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
           imagePullPolicy: IfNotPresent

@@ -51,6 +51,7 @@ spec:
           args:
             - engine
             - --state-dir=/var/lib/cephlet
+            - --workers=1
             - --linger
             - --ready-file=/tmp/ready
             - --log-level=info

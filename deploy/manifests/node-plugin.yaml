@@ -34,7 +34,7 @@ spec:
       # It must reach Ceph wherever the engine does.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
-      containers:
+      initContainers:
         - name: cephfs
           image: localhost/cephlet:0.1.0
           imagePullPolicy: IfNotPresent
@@ -45,6 +45,8 @@ spec:
               memory: 128Mi
           securityContext:
             privileged: true
+          # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
+          restartPolicy: Always
           startupProbe:
             httpGet: { path: /healthz, port: 9819 }
             periodSeconds: 2
@@ -82,30 +84,6 @@ spec:
             - { name: state, mountPath: /var/lib/cephlet, mountPropagation: Bidirectional }
             - { name: plugins, mountPath: /var/lib/kubelet/plugins, mountPropagation: Bidirectional }
             - { name: pods, mountPath: /var/lib/kubelet/pods, mountPropagation: Bidirectional }
-        - name: cephfs-registrar
-          image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.1
-          imagePullPolicy: IfNotPresent
-          terminationMessagePolicy: FallbackToLogsOnError
-          resources:
-            limits:
-              memory: 512Mi
-            requests:
-              cpu: 10m
-              memory: 32Mi
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
-            # SELinux would keep an ordinary container from a privileged one's socket.
-            seLinuxOptions: { type: spc_t }
-          args:
-            - --csi-address=/csi/csi.sock
-            - --kubelet-registration-path=/var/lib/kubelet/plugins/cephfs.csi.cephlet/csi.sock
-            - --timeout=30s
-          volumeMounts:
-            - { name: cephfs-socket, mountPath: /csi }
-            - { name: registration, mountPath: /registration }
         - name: rbd
           image: localhost/cephlet:0.1.0
           imagePullPolicy: IfNotPresent
@@ -116,6 +94,8 @@ spec:
               memory: 128Mi
           securityContext:
             privileged: true
+          # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
+          restartPolicy: Always
           startupProbe:
             httpGet: { path: /healthz, port: 9818 }
             periodSeconds: 2
@@ -153,6 +133,31 @@ spec:
             - { name: state, mountPath: /var/lib/cephlet, mountPropagation: Bidirectional }
             - { name: plugins, mountPath: /var/lib/kubelet/plugins, mountPropagation: Bidirectional }
             - { name: pods, mountPath: /var/lib/kubelet/pods, mountPropagation: Bidirectional }
+      containers:
+        - name: cephfs-registrar
+          image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.1
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+            # SELinux would keep an ordinary container from a privileged one's socket.
+            seLinuxOptions: { type: spc_t }
+          args:
+            - --csi-address=/csi/csi.sock
+            - --kubelet-registration-path=/var/lib/kubelet/plugins/cephfs.csi.cephlet/csi.sock
+            - --timeout=30s
+          volumeMounts:
+            - { name: cephfs-socket, mountPath: /csi }
+            - { name: registration, mountPath: /registration }
         - name: rbd-registrar
           image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.18.1
           imagePullPolicy: IfNotPresent

@@ -56,7 +56,7 @@ async function prepare() {
   );
   const plugins = await release.pods('node');
   const nodes = plugins.map(({ spec }) => spec.nodeName as string).sort();
-  const workloads = (owner: string) => new Workloads(kubectl, plugins[0].spec.containers[0].image, owner);
+  const workloads = (owner: string) => new Workloads(kubectl, plugins[0].spec.initContainers[0].image, owner);
   const node = (index: number) => nodes[index] ?? assert.fail(`this needs ${index + 1} nodes that run the driver`);
 
   const sample = randomText();

@@ -88,6 +88,8 @@ both services take. The caller goes on with its own. */}}
 {{- define "cephlet.driver" -}}
 {{- $values := (first .).Values }}
 {{- $driver := index . 2 -}}
+# As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
+restartPolicy: Always
 startupProbe:
   httpGet: { path: /healthz, port: {{ last . }} }
   periodSeconds: 2

@@ -1,7 +1,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Guest, GuestNetwork } from '../../harness/guest.js';
-import { toolsDirectory } from '../../harness/process.js';
+import { eventually, toolsDirectory } from '../../harness/process.js';
 import { logDirectory } from './daemons.js';
 import { PAUSE_IMAGE } from './images.js';
 
@@ -40,12 +40,13 @@ cni = { bin_dir = "/usr/lib/cni", conf_dir = "${guest.directory}" }
     'containerd',
     `XDG_RUNTIME_DIR=/run containerd -c '${guest.directory}/containerd.toml'`,
   );
+  await eventually(`containerd on ${nodeName(number)}`, () => guest.run(['ctr', '--connect-timeout=60s', 'version']));
   return guest;
 }
 
 export async function loadImages(guest: Guest, archives: string[]) {
   for (const archive of archives) {
-    await guest.run(['ctr', '--connect-timeout=60s', '-n', 'k8s.io', 'images', 'import', archive], {
+    await guest.run(['ctr', '-n', 'k8s.io', 'images', 'import', archive], {
       timeoutMs: 900_000,
     });
   }

@@ -56,7 +56,7 @@ export async function upgrade(context: Context) {
 }
 
 /** The engine dies with all its keys. The kubelet never stages a volume that is in use, so the driver has to. */
-export async function engineKilled({ make, node, release, clear }: Context) {
+export async function engineKilled({ make, node, kubectl, release, clear }: Context) {
   await clear();
   const claims = await make.claims(['ext4', 'cephfs']);
   const text = randomText();
@@ -67,6 +67,7 @@ export async function engineKilled({ make, node, release, clear }: Context) {
   const kill = 'group=$(cut -d: -f3 /proc/self/cgroup); [ "$group" != / ]; echo 1 >"/sys/fs/cgroup$group/cgroup.kill"';
   await attempt(release.kubectl.command('exec', metadata.name, '--', 'sh', '-ec', kill));
   await release.kubectl.wait('jsonpath={.status.containerStatuses[0].restartCount}=1', `pod/${metadata.name}`);
+  for (const { name } of claims) await kubectl.warning(name, /^VolumeDead: /);
 
   const next = await make.pod(node(0), claims);
   assert.deepEqual(await next.read('file'), [text, text]);

@@ -38,11 +38,11 @@ export class Kubectl {
     }
   }
 
-  /** The first Warning about an object that matches. */
+  /** The first Warning about an object whose `reason: message` matches. */
   warning(name: string, pattern: RegExp) {
     return poll(`a warning about ${name} that matches ${pattern}`, async () => {
       const events = await this.list('events', `--field-selector=type=Warning,involvedObject.name=${name}`);
-      const match = events.find(({ message }) => pattern.test(message));
+      const match = events.find(({ reason, message }) => pattern.test(`${reason}: ${message}`));
       if (!match) throw new Error(`so far: ${events.map(({ message }) => message).join('\n')}`);
       return match;
     });

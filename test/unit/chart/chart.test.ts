@@ -32,6 +32,8 @@ const EVERYTHING = {
   controller: { attacher: true, snapshotter: true, hostNetwork: true, affinity: { nodeAffinity: {} } },
 };
 
+const containersOf = (pod: ReturnType<typeof JSON.parse>) => [...(pod.initContainers ?? []), ...pod.containers];
+
 async function render(values: object, ...flags: string[]) {
   const text = await helm('template', values, ...flags);
   // The parser makes instances of the API's classes, with every absent field set to undefined.
@@ -40,7 +42,7 @@ async function render(values: object, ...flags: string[]) {
   const workloads = [...all('Deployment'), ...all('DaemonSet')];
   const workload = (name: string) => workloads.find(({ metadata }) => metadata.name === `cephlet-${name}`).spec;
   const pods = workloads.map(({ spec }) => spec.template.spec);
-  const containers = pods.flatMap((pod) => pod.containers);
+  const containers = pods.flatMap(containersOf);
   return { text, all, workload, pods, containers };
 }
 const names = (items: { name?: string; metadata?: { name: string } }[]) =>
@@ -93,14 +95,15 @@ test('cephlet knows every flag that the chart passes', () => {
 });
 
 test('the controller is unprivileged, and its sidecars elect leaders', () => {
-  const { securityContext, containers, volumes, hostNetwork } = plain.workload('controller').template.spec;
+  const pod = plain.workload('controller').template.spec;
+  const { securityContext, volumes, hostNetwork } = pod;
   assert.equal(securityContext.runAsNonRoot, true);
   assert.equal(hostNetwork, undefined);
   assert.deepEqual(
     volumes.filter((volume: object) => 'hostPath' in volume),
     [],
   );
-  for (const container of containers) {
+  for (const container of containersOf(pod)) {
     assert.deepEqual(container.securityContext, {
       allowPrivilegeEscalation: false,
       readOnlyRootFilesystem: true,
@@ -140,7 +143,7 @@ test('a new engine starts beside the old one, and nothing kills either', () => {
 test('every pod has a priority and every container has requests, and mounts only volumes that exist', () => {
   for (const pod of [...plain.pods, ...full.pods]) {
     assert.match(pod.priorityClassName, /^system-/);
-    for (const { resources, volumeMounts } of pod.containers) {
+    for (const { resources, volumeMounts } of containersOf(pod)) {
       assert.ok(resources.requests.memory);
       for (const { name } of volumeMounts) assert.ok(names(pod.volumes).includes(name), name);
     }

@@ -41,7 +41,7 @@ spec:
         runAsGroup: 65532
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
-      containers:
+      initContainers:
         {{- range $type, $driver := $drivers }}
         {{- $port := add $driver.healthPort (ternary 10 0 $controller.hostNetwork) }}
         - name: {{ $type }}
@@ -66,6 +66,9 @@ spec:
             {{- if $driver.secret }}
             - { name: {{ $type }}-key, mountPath: /etc/cephlet/key, readOnly: true }
             {{- end }}
+        {{- end }}
+      containers:
+        {{- range $type, $driver := $drivers }}
         {{- range $sidecar, $flags := $sidecars }}
         - name: {{ $type }}-{{ $sidecar }}
           {{- include "cephlet.container" (list $ $sidecar $.Values.sidecars.resources) | nindent 10 }}

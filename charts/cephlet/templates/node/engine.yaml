@@ -23,6 +23,7 @@ spec:
           args:
             - engine
             - --state-dir={{ $engine.stateDir }}
+            - --workers={{ $engine.workers }}
             - --linger
             - --ready-file=/tmp/ready
             - --log-level={{ .Values.logLevel }}

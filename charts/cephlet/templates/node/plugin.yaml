@@ -13,7 +13,7 @@ spec:
       # It must reach Ceph wherever the engine does.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
-      containers:
+      initContainers:
         {{- range $type, $driver := $drivers }}
         - name: {{ $type }}
           {{- include "cephlet.container" (list $ "cephlet" $.Values.node.resources) | nindent 10 }}
@@ -33,6 +33,9 @@ spec:
             - { name: state, mountPath: {{ $state }}, mountPropagation: Bidirectional }
             - { name: plugins, mountPath: {{ $kubelet }}/plugins, mountPropagation: Bidirectional }
             - { name: pods, mountPath: {{ $kubelet }}/pods, mountPropagation: Bidirectional }
+        {{- end }}
+      containers:
+        {{- range $type, $driver := $drivers }}
         - name: {{ $type }}-registrar
           {{- include "cephlet.container" (list $ "registrar" $.Values.sidecars.resources) | nindent 10 }}
           {{- include "cephlet.unprivileged" $ | nindent 10 }}
