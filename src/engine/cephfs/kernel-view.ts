@@ -47,9 +47,11 @@ class NodeState {
   /** When each name was last granted. */
   names: Map<ByteString, number> | undefined;
   sweepAbove = SWEEP_NAMES_ABOVE;
-  /** `unsure`: filled without Fc, so good for the one read that asked for them. */
+  /** `unsure`: not covered by Fc, so good only for the read that asked for them. */
   pages: 'none' | 'covered' | 'unsure' = 'none';
   unsureTimer: NodeJS.Timeout | undefined;
+  /** Those that wait for the MDS. */
+  getattrs = 0;
   /** The attributes that the kernel has, as far as we can tell. */
   delivered: Delivered | undefined;
   /** Counts our notifications, each of which makes the kernel discard the answer to a getattr that is under way. */
@@ -129,20 +131,27 @@ export class KernelView implements CacheObserver {
   fillingPages(inode: Inode): void {
     const state = this.#stateOf(inode);
     if (state.pages === 'unsure') return;
-    state.pages = !inode.isLive || inode.holds(Cap.Fc) ? 'covered' : 'unsure';
-    if (state.pages === 'covered') return;
+    if (!inode.isLive || inode.holds(Cap.Fc)) state.pages = 'covered';
+    else this.#doubtPages(inode, state);
+  }
+
+  /** Leaves the pages to the next getattr, which every read now begins with. */
+  #doubtPages(inode: Inode, state: NodeState): void {
+    state.pages = 'unsure';
     void this.attributesLost(inode);
     // A mapping is read without a word to us.
     state.unsureTimer ??= setTimeout(() => {
+      if (state.getattrs > 0) return void state.unsureTimer?.refresh();
       state.unsureTimer = undefined;
       if (state.pages === 'unsure') this.#dropPages(inode, state);
     }, UNSURE_PAGES_MS).unref();
   }
 
-  /** The kernel has pages that may not match the file. */
+  /** The kernel has attributes and pages that we did not give it, and that may not match the file. */
   distrustPages(inode: Inode): void {
-    Object.assign(this.#stateOf(inode), { pages: 'covered', attributesAt: performance.now() });
-    void this.dataLost(inode);
+    const state = this.#stateOf(inode);
+    this.kernel.invalidateAttributes(this.ids.nodeOf(inode));
+    this.#dropPages(inode, state);
   }
 
   mayKeepPages(inode: Inode): boolean {
@@ -152,22 +161,21 @@ export class KernelView implements CacheObserver {
   /** Answers getattr: brings the attributes up to date, and waits until the names or pages that they guard are gone. */
   async refresh<T>(inode: Inode, fetch: () => Promise<void> | undefined, answer: () => T): Promise<T> {
     const state = this.#stateOf(inode);
-    const { notifications, delivered } = state;
+    const { notifications } = state;
     let discarded = state.clearing !== undefined;
-    await (inode.directory ? this.occupying(inode, async () => fetch()) : fetch());
+    state.getattrs++;
+    try {
+      await (inode.directory ? this.occupying(inode, async () => fetch()) : fetch());
+    } finally {
+      state.getattrs--;
+      state.unsureTimer?.refresh();
+    }
     discarded ||= state.notifications !== notifications || Boolean(inode.file?.writing);
     // Given a new size or mtime, the kernel drops the pages itself. A notification would make it discard those.
-    if (state.pages === 'unsure' && (discarded || !delivered || isDelivered(delivered, inode)))
-      this.#dropPages(inode, state);
-    discarded ||= state.clearing !== undefined;
+    const dropsNothing = discarded || !state.delivered || isDelivered(state.delivered, inode);
+    if (state.pages === 'unsure' && dropsNothing) this.#dropPages(inode, state);
     if (state.clearing) await within(inode.directory ? NAMES_PATIENCE_MS : PAGES_PATIENCE_MS, state.clearing);
-    const result = answer();
-    if (discarded && inode.isRegular) {
-      // The read that is waiting would otherwise end at the old size.
-      if (inode.size > (delivered?.size ?? 0)) this.kernel.extend(this.ids.nodeOf(inode), inode.size);
-      state.delivered = delivered ?? { ...state.delivered!, size: -1 };
-    }
-    return result;
+    return answer();
   }
 
   /** Whether getattr may be answered from the cache at once. */
@@ -209,11 +217,15 @@ export class KernelView implements CacheObserver {
 
   dataLost(inode: Inode): Invalidation {
     const state = this.#nodes.get(inode);
-    // Pages that were filled without Fc are already guarded by getattr.
     if (state?.pages !== 'covered') return undefined;
+    // A notification is safe from crossing a getattr that has news only while a revocation waits for it.
+    if (inode.issued & Cap.Fc || state.getattrs > 0 || inode.file?.hasWaiters) {
+      this.#doubtPages(inode, state);
+      return undefined;
+    }
     void this.attributesLost(inode);
     this.#dropPages(inode, state);
-    return inode.file?.hasWaiters ? undefined : this.#patience(state);
+    return this.#patience(state);
   }
 
   #dropPages(inode: Inode, state: NodeState): void {

@@ -90,7 +90,7 @@ describe('damaged messages from an MDS', { timeout: 900_000 }, () => {
     await eventually('a message of every type', async () => {
       await fs.symlink(seen, `leased${++round}`, 'target');
       await peer.unlink(directory, `leased${round}`);
-      assert.deepEqual([...samples.keys()].sort(), Object.keys(DECODERS).map(Number).sort());
+      assert.deepEqual(new Set(samples.keys()), new Set(Object.keys(DECODERS).map(Number)));
       return true;
     });
     await fs.unmount();
@@ -138,7 +138,7 @@ describe('damaged messages from an MDS', { timeout: 900_000 }, () => {
     damaging = true;
     const peer = await scratch.library();
     assert.equal((await peer.stat(await peer.resolve('survivor'))).size, 6);
-    assert.equal(`${await file.read(0, 99)}`, 'synced');
+    assert.equal(String(await file.read(0, 99)), 'synced');
     assert.notEqual(fs.client.rados.globalId, globalId);
   });
 });

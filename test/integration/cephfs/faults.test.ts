@@ -130,18 +130,16 @@ describe('one active MDS', { timeout: 900_000 }, () => {
   it('serves inodes that only the kernel still knows', async (t) => {
     const scratch = await Scratch.during(t, cluster);
     const app = (await scratch.mount()).program();
-    await app.run(
-      `os.makedirs('a/b')\nos.symlink('target', 'a/b/link')\nheld = os.open('a/b', os.O_PATH)\nos.fsync(os.open('a/b', O_RDONLY))`,
-    );
-    const number = await app.run('os.fstat(held).st_ino');
+    await app.run(`os.makedirs('a/b')\nos.symlink('target', 'a/b/link')\nheld = os.open('a/b', os.O_PATH)`);
+
     const [{ name }] = await ranks();
-    await eventually('the MDS to forget the directory', async () => {
+    // The client gives the inodes up, and a new MDS starts without them.
+    await eventually('the capabilities to be recalled', async () => {
       await askMds(cluster, name, 'cache', 'drop', '1');
-      return askMds(cluster, name, 'dump', 'inode', `${number}`).then(
-        (dump) => !dump?.ino,
-        () => true,
-      );
+      return (await askMds(cluster, name, 'session', 'ls')).every(({ num_caps }) => num_caps <= 1);
     });
+    await askMds(cluster, name, 'flush', 'journal');
+    await failOver(0);
     assert.equal(await app.run(`os.readlink('link', dir_fd=held)`), 'target');
   });
 
@@ -203,7 +201,7 @@ describe('one active MDS', { timeout: 900_000 }, () => {
     let size = 0;
     while (fs.client.rados.globalId === globalId) await file.write(size++, Buffer.from('x'));
     await fenced;
-    assert.equal(`${await file.read(0, size + 1)}`, 'x'.repeat(size));
+    assert.equal(String(await file.read(0, size + 1)), 'x'.repeat(size));
   });
 
   it('drops its caches when its session has gone stale', async (t) => {
@@ -214,19 +212,21 @@ describe('one active MDS', { timeout: 900_000 }, () => {
     await file.close();
     const reader = await scratch.library();
     const cached = await reader.open(await reader.resolve('file'));
-    assert.equal(`${await cached.read(0, 9)}`, 'old');
+    assert.equal(String(await cached.read(0, 9)), 'old');
 
     const session = reader.client.mds.sessions.get(0)!;
     await cluster.ceph('fs', 'set', 'cephfs', 'session_timeout', '30');
     const [{ name }] = await ranks();
     // The reader falls silent: it neither renews nor answers revocations.
-    const { send } = session;
-    session.send = () => {};
+    const send = session.send.bind(session);
+    const held: Parameters<typeof send>[] = [];
+    session.send = (...message) => void held.push(message);
     await (await writer.open(file.inode, constants.O_WRONLY)).write(0, Buffer.from('new'), { direct: true });
     const sessions = await askMds(cluster, name, 'session', 'ls');
     assert.equal(sessions.find(({ id }) => id === reader.client.rados.globalId).state, 'stale');
     session.send = send;
-    assert.equal(`${await cached.read(0, 9)}`, 'new');
+    for (const message of held) send(...message);
+    assert.equal(String(await cached.read(0, 9)), 'new');
     assert.equal(reader.client.mds.sessions.get(0), session);
   });
 
@@ -242,7 +242,7 @@ describe('one active MDS', { timeout: 900_000 }, () => {
     };
     await judge.run(`put('inline', b'small file')\nos.truncate('inline', 12)\nput('empty', b'')`);
     const file = await fs.open(await fs.resolve('inline'), constants.O_RDWR);
-    assert.equal(`${await file.read(6, 99)}`, 'file\0\0');
+    assert.equal(String(await file.read(6, 99)), 'file\0\0');
     assert.equal(await stored('inline'), '');
     await file.write(0, Buffer.from('S'));
     await file.sync();
@@ -344,7 +344,7 @@ describe('two active MDSs', { timeout: 900_000 }, () => {
       await file.write((round + 1) * 2 ** 26, Buffer.from('far'));
     }
     const other = await peer.open(await peer.resolve('moving/file'));
-    assert.deepEqual([`${await other.read(0, 3)}`, other.inode.size], ['012', 3 * 2 ** 26 + 3]);
+    assert.deepEqual([String(await other.read(0, 3)), other.inode.size], ['012', 3 * 2 ** 26 + 3]);
   });
 
   it('goes on under load while a rank fails over, and then is stopped', async (t) => {

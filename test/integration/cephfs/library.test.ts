@@ -76,7 +76,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       for (let round = 0; round < 4; round++) {
         const [writer, reader] = round % 2 ? [file, other] : [other, file];
         await writer.write(round, Buffer.from(`${round}`));
-        assert.equal(`${await reader.read(0, 100)}`, '0123'.slice(0, round + 1));
+        assert.equal(String(await reader.read(0, 100)), '0123'.slice(0, round + 1));
       }
     });
 
@@ -127,7 +127,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       abandon.abort();
       await assert.rejects(cancelled, { code: 'ECANCELED', message: /mds\.\w+ at .*lookup of "held"/ });
       frozen.server.kill('SIGCONT');
-      assert.equal(`${await waiting}`, 'buffered');
+      assert.equal(String(await waiting), 'buffered');
       await frozen.unmount();
     });
 
@@ -195,11 +195,11 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       const file = await fs.create(directory, 'file');
       await file.write(64 * KIB, Buffer.from('second object'));
       await file.sync();
-      assert.equal(`${await fs.getXattr(file.inode, 'ceph.file.layout')}`, layout);
+      assert.equal(String(await fs.getXattr(file.inode, 'ceph.file.layout')), layout);
       assert.equal(await judge.program().run(`os.getxattr('laid-out/file', 'ceph.file.layout')`), layout);
       const object = `${file.inode.number.toString(16)}.00000001`;
       assert.equal(
-        `${await runForBytes(cluster.command('rados', '-p', 'cephfs_data', '-N', namespace, 'get', object, '-'))}`,
+        String(await runForBytes(cluster.command('rados', '-p', 'cephfs_data', '-N', namespace, 'get', object, '-'))),
         'second object',
       );
       await assert.rejects(fs.setXattr(file.inode, 'ceph.file.layout.stripe_count', '4'), { code: 'ENOTEMPTY' });
@@ -274,10 +274,10 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       for (const generation of [1, 2, 3]) {
         const path = `snapped/.snap/s${generation}/file`;
         const expected = `${generation}`.repeat(1000 * generation);
-        assert.equal(`${await judged(path)}`, expected);
+        assert.equal(String(await judged(path)), expected);
         for (const client of [fs, peer]) {
           const inode = await client.resolve(path);
-          assert.equal(`${await (await client.open(inode)).read(0, MIB)}`, expected);
+          assert.equal(String(await (await client.open(inode)).read(0, MIB)), expected);
           assert.equal((await client.stat(inode)).mode & 0o777, 0o600 + generation);
           await assert.rejects(client.open(inode, O_RDWR), { code: 'EROFS' });
         }
@@ -289,7 +289,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       await fs.rename(snapshots, 's1', snapshots, 'first');
       const inside = await scratch.library({ path: `${scratch.path}/snapped/.snap/first` });
       assert.deepEqual(await names(inside, inside.root), ['file']);
-      assert.match(`${await inside.getXattr(inside.root, 'ceph.snap.btime')}`, /^[1-9]\d+\.\d{9}$/);
+      assert.match(String(await inside.getXattr(inside.root, 'ceph.snap.btime')), /^[1-9]\d+\.\d{9}$/);
       await assert.rejects(inside.mkdir(inside.root, 'new'), { code: 'EROFS' });
       for (const name of ['first', 's2', 's3']) await fs.rmdir(snapshots, name);
       assert.deepEqual(await names(fs, snapshots), []);
@@ -367,10 +367,10 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       const results = await Promise.allSettled(
         [fs, peer].map((client) => client.create(client.root, 'exclusive', O_RDWR | O_EXCL)),
       );
-      assert.deepEqual(results.map((result) => (result.status === 'rejected' ? result.reason.code : 'made')).sort(), [
-        'EEXIST',
-        'made',
-      ]);
+      assert.deepEqual(
+        results.map((result) => (result.status === 'rejected' ? String(result.reason.code) : 'made')).sort(),
+        ['EEXIST', 'made'],
+      );
 
       // Only a file that was there already is truncated.
       const first = await fs.create(fs.root, 'truncated', O_RDWR | constants.O_TRUNC);
@@ -422,7 +422,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       const file = await inside.create(inside.root, 'file');
       await file.write(0, Buffer.from('inside'));
       await file.sync();
-      assert.equal(`${await judged('confined/file')}`, 'inside');
+      assert.equal(String(await judged('confined/file')), 'inside');
       assert.ok((await inside.statfs()).totalBytes > 0);
       await assert.rejects(scratch.library(user), { code: 'EACCES', message: /refused a session: non-allowable root/ });
     });
@@ -444,7 +444,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       assert.equal(await reader.lookup(reader.root, 'absent'), undefined);
       const inode = await reader.resolve('inner/file');
       reader.client.inodes.evict(inode);
-      assert.equal(`${await (await reader.open(inode)).read(0, 99)}`, 'kept');
+      assert.equal(String(await (await reader.open(inode)).read(0, 99)), 'kept');
     });
 
     it('refuses every change under a key that may only read', async () => {
@@ -452,7 +452,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
         await cluster.createUser({ mon: 'allow r', mds: 'allow r', osd: 'allow r' }),
       );
       const inode = await reader.resolve('confined/file');
-      assert.equal(`${await (await reader.open(inode)).read(0, 99)}`, 'inside');
+      assert.equal(String(await (await reader.open(inode)).read(0, 99)), 'inside');
       await assert.rejects(reader.open(inode, O_WRONLY), { code: 'EACCES' });
       for (const each of [inode, reader.root])
         await assert.rejects(reader.setAttributes(each, { mode: 0o777 }), { code: 'EACCES' });
