@@ -15,7 +15,7 @@ import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
 
-describe('every call', async () => {
+describe('the driver', async () => {
   const sockets = new Set<Socket>();
   const mute = createServer((socket) => {
     sockets.add(
@@ -36,7 +36,7 @@ describe('every call', async () => {
   const connected = () => eventually('the driver to connect', () => sockets.size > 0);
   const hungUp = () => eventually('the driver to hang up', () => sockets.size === 0);
 
-  it('is told by its deadline which monitor did not answer', async () => {
+  it('tells a caller by its deadline which monitor did not answer', async () => {
     await assertStatus(
       driver.call('CreateVolume', request, 5000),
       'DEADLINE_EXCEEDED',
@@ -45,7 +45,7 @@ describe('every call', async () => {
     await hungUp();
   });
 
-  it('tells a retry what it is waiting for, holds up no other volume, and ends when the driver stops', async () => {
+  it('tells a retry what the first call is waiting for, holds up no other volume, and ends that call on SIGTERM', async () => {
     const own = await Driver.start({ ...storage, config }, { node: false });
     const first = assertStatus(own.call('CreateVolume', request), 'UNAVAILABLE', /stopping/);
     try {
@@ -73,7 +73,7 @@ describe('every call', async () => {
     await driver.deleteVolume(await withConfig(JSON.stringify(config)));
   });
 
-  it('that carries no secrets is neither advertised nor served without a key of its own', async () => {
+  it('neither advertises nor serves the calls that carry no secrets without a key of its own', async () => {
     const { capabilities } = await driver.call('ControllerGetCapabilities', {});
     assert.doesNotMatch(JSON.stringify(capabilities), /LIST_VOLUME|GET_/);
     await assertStatus(driver.call('ListVolumes', {}), 'UNIMPLEMENTED');
@@ -91,7 +91,7 @@ describe('every call', async () => {
     await driver.deleteVolume(volume);
   });
 
-  it('shares a Ceph client with the calls before it, unless that was blocklisted or long idle', async (t) => {
+  it('shares a Ceph client between calls, unless it was blocklisted or long idle', async (t) => {
     const connections = new Connections(new ConfigFile(driver.configFile, 'rbd'), undefined, silentLog, 50);
     const call = new Call('test', silentLog, new Map());
     t.after(() => connections.close());
@@ -114,7 +114,19 @@ describe('every call', async () => {
     );
   });
 
-  it('is never served after a bad flag, which is named', async () => {
+  it("has a health port for the kubelet's probes", async (t) => {
+    // The driver gets the mute monitor's port, at another loopback address.
+    const { port } = mute.address() as AddressInfo;
+    const own = await Driver.start(storage, {
+      node: false,
+      flags: [`--health-port=${port}`],
+      wrapper: ['env', 'POD_IP=127.0.0.2'],
+    });
+    t.after(() => own.stop());
+    assert.equal((await fetch(`http://127.0.0.2:${port}/healthz`)).status, 200);
+  });
+
+  it('does not start with a bad flag, and names it', async () => {
     const base = ['csi', '--type=rbd', `--endpoint=unix://${driver.newPath('socket')}`];
     const cases: [string, RegExp][] = [
       ['--controllerserver=false', /--controllerserver, --nodeserver or both/],
