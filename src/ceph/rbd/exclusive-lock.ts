@@ -29,6 +29,13 @@ const openCookies = new WeakMap<RadosClient, Set<string>>();
 const describeHolder = ({ name, address }: LockHolder): string =>
   `${formatEntityName(name)} at ${formatAddress(address)}`;
 
+export interface LockPolicy {
+  /** Refuses to hand the lock over. */
+  keep: boolean;
+  /** Whether to go on waiting for an owner that has no watch, rather than blocklist it. */
+  spares?: ((owner: LockHolder, imageId: string) => Promise<boolean>) | undefined;
+}
+
 /** Only its owner changes an image that has the `exclusive-lock` feature. Owners hand it over when they are asked. */
 export class ExclusiveLock {
   /** `claimed`: RADOS may have the lock in our name, but we are not ready to use it, or are giving it up. */
@@ -42,8 +49,7 @@ export class ExclusiveLock {
   constructor(
     private readonly state: ImageState,
     private readonly peers: Peers,
-    /** Refuses to hand the lock over. */
-    private readonly keep: boolean,
+    private readonly policy: LockPolicy,
   ) {
     this.#key = { cookie: `auto ${peers.self.cookie}`, tag: MANAGED_TAG };
     this.#object = headerObject(state.target.id);
@@ -152,6 +158,7 @@ export class ExclusiveLock {
       if (this.#siblings.has(holder.cookie)) return false;
     } else if (!client.osdMap.isBlocklisted(holder.address)) {
       if (isWatching(holder, reply.watchers.value)) return false;
+      if (await this.policy.spares?.(holder, target.id)) return false;
       store.log.warn({ image: target.label, owner: this.holder }, 'blocklisting the dead owner of the exclusive lock');
       await client.blocklist(holder.address, { signal: store.signal });
     }
@@ -163,7 +170,7 @@ export class ExclusiveLock {
   /** The result for a peer that wants the lock, or undefined if it is not ours to give. */
   onRequest(): number | undefined {
     if (!this.owned) return undefined;
-    if (this.keep) return -constants.errno.EROFS;
+    if (this.policy.keep) return -constants.errno.EROFS;
     const { state, peers } = this;
     const handOver = async (): Promise<void> => {
       if (!this.owned) return;

@@ -7,6 +7,7 @@ import { allocatedExtents, type Range } from './allocation.js';
 import { readChildren, type ChildSpec } from './children.js';
 import { cloneImage, createImage, type ImageOptions } from './create.js';
 import { addNamespaceCheck, findId, lookUp } from './directory.js';
+import type { LockPolicy } from './exclusive-lock.js';
 import { readHeader, snapshotById, type ImageInfo, type SnapshotInfo } from './header.js';
 import { Image } from './image.js';
 import { readMetadata, updateMetadata, type MetadataChanges } from './metadata.js';
@@ -40,6 +41,8 @@ export interface OpenOptions extends CallOptions {
   readOnly?: boolean | undefined;
   /** Once we have the exclusive lock, others' writes fail. They can still resize and take snapshots, through us. */
   exclusive?: boolean | undefined;
+  /** Asked before a lock's owner that has no watch is blocklisted. While it answers true, we wait for that owner. */
+  spares?: LockPolicy['spares'];
 }
 
 export interface Ancestor {
@@ -256,8 +259,8 @@ export class RbdPool {
 
   async #openSession(image: ImageRef, options: OpenOptions): Promise<Session> {
     const { store, id, label } = await this.#resolve(image, options);
-    const { snapshot, exclusive: keepLock = false } = options;
+    const { snapshot, exclusive: keep = false, spares } = options;
     const readOnly = snapshot !== undefined || (options.readOnly ?? false);
-    return Session.open(store, { id, label, snapshot, readOnly, keepLock, releaseParent });
+    return Session.open(store, { id, label, snapshot, readOnly, lockPolicy: { keep, spares }, releaseParent });
   }
 }

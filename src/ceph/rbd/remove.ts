@@ -150,8 +150,8 @@ function checkRemovable({ snapshots, inGroup }: Header, label: string): void {
   if (inGroup) throw new CephError('EMLINK', `image ${label} belongs to a group`);
 }
 
-function openSession(store: Store, id: string, label: string, keepLock: boolean): Promise<Session> {
-  return Session.open(store, { id, label, snapshot: undefined, readOnly: false, keepLock, releaseParent });
+function openSession(store: Store, id: string, label: string, keep: boolean): Promise<Session> {
+  return Session.open(store, { id, label, snapshot: undefined, readOnly: false, lockPolicy: { keep }, releaseParent });
 }
 
 /** Each step is safe to repeat, and runs whether or not the one before it found anything to do. */

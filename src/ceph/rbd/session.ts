@@ -2,7 +2,7 @@ import type { Notification, Watch } from '../rados/index.js';
 import { Backoff } from '../support/backoff.js';
 import { CephError, hasCode, toError } from '../support/errors.js';
 import { deferred, sleep, type CallOptions } from '../support/wait.js';
-import { ExclusiveLock } from './exclusive-lock.js';
+import { ExclusiveLock, type LockPolicy } from './exclusive-lock.js';
 import { ImageState, type ImageTarget } from './image-state.js';
 import type { Maintenance, ParentReleaser } from './maintenance.js';
 import { headerObject } from './object-names.js';
@@ -13,7 +13,7 @@ import type { Store } from './store.js';
 import { Tasks, UNSUPPORTED } from './tasks.js';
 
 interface SessionOptions extends ImageTarget {
-  keepLock: boolean;
+  lockPolicy: LockPolicy;
   releaseParent: ParentReleaser;
 }
 
@@ -45,10 +45,10 @@ export class Session implements Maintenance {
   private constructor(
     readonly state: ImageState,
     private readonly watch: Watch,
-    { keepLock, releaseParent }: SessionOptions,
+    { lockPolicy, releaseParent }: SessionOptions,
   ) {
     this.peers = new Peers(state, watch.cookie);
-    this.lock = new ExclusiveLock(state, this.peers, keepLock);
+    this.lock = new ExclusiveLock(state, this.peers, lockPolicy);
     this.tasks = new Tasks(this, () => this.#announceSize());
     this.releaseParent = releaseParent;
     this.#announcedSize = state.view.size;

@@ -8,6 +8,7 @@ import { toError, tolerate } from '../../ceph/support/errors.js';
 import type { Session } from '../connections.js';
 import { CsiError } from '../errors.js';
 import type { FlattenLimits } from '../options.js';
+import { silentOwners } from './silent-owners.js';
 
 /** The work is optional, so a missing mgr must not use up the call's time. */
 const MGR_PATIENCE_MS = 3000;
@@ -68,7 +69,7 @@ export class Flattening {
   async #flatten({ images, id }: Candidate): Promise<void> {
     const options = { signal: this.session.call.lastingSignal };
     await tolerate(
-      images.withImage({ id }, (image) => image.flatten(options), options),
+      images.withImage({ id }, (image) => image.flatten(options), silentOwners.sparing(images, options)),
       'ENOENT',
     );
   }

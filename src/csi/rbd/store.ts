@@ -11,6 +11,7 @@ import type { Fields } from '../messages.js';
 import { CLUSTER_NAME_KEY, SNAPSHOT_KEYS, VOLUME_KEYS } from '../metadata.js';
 import type { DriverOptions } from '../options.js';
 import { Flattening } from './flattening.js';
+import { silentOwners } from './silent-owners.js';
 
 /** Nobody writes to the images between a source and its copy, and flattening them must free their snapshots too. */
 export const LINK_FEATURES = ['layering', 'deep-flatten'];
@@ -65,7 +66,11 @@ export class RbdStore implements Store {
   async growVolume(entry: Entry, size: number): Promise<number> {
     const { id, size: current } = await this.imageOf(entry);
     if (current >= size) return current;
-    await this.images.withImage({ id }, (image) => image.resize(size, this.options), this.options);
+    await this.images.withImage(
+      { id },
+      (image) => image.resize(size, this.options),
+      silentOwners.sparing(this.images, this.options),
+    );
     return size;
   }
 
@@ -139,7 +144,7 @@ export class RbdStore implements Store {
         await image.removeSnapshot(name, options);
         return id;
       },
-      options,
+      silentOwners.sparing(from, options),
     );
   }
 
@@ -165,7 +170,7 @@ export class RbdStore implements Store {
   async #dropSnapshot(images: RbdPool, name: string, snapshot: string): Promise<void> {
     const options = this.#lasting;
     await tolerate(
-      images.withImage(name, (image) => image.removeSnapshot(snapshot, options), options),
+      images.withImage(name, (image) => image.removeSnapshot(snapshot, options), silentOwners.sparing(images, options)),
       'ENOENT',
     );
   }

@@ -223,12 +223,29 @@ export class Claim {
     const watchers = operation.listWatchers();
     await pool.operate(header, operation, { signal });
     const stored = xattrs.value.get(XATTR)?.toString() ?? '';
-    const record: WriterRecord = stored
-      ? parse(recordSchema, parseJson(stored), `cannot read xattr ${XATTR} of ${header}, the header of ${image}`)
-      : { version: 1, writers: [], unfenced: [] };
+    const record = parseRecord(stored, `${header}, the header of ${image}`);
     const addresses = watchers.value.map(({ address }) => address);
     return { stored, record, watchers: addresses.filter((address) => !pool.client.osdMap.isBlocklisted(address)) };
   }
+}
+
+/** Whether a node writes to the image through this client, as far as anyone has been told. */
+export async function isWriter(
+  pool: Pool,
+  header: string,
+  client: EntityAddress,
+  options: CallOptions,
+): Promise<boolean> {
+  const operation = new Operation();
+  const xattrs = operation.getXattrs();
+  await pool.operate(header, operation, options);
+  const { writers } = parseRecord(xattrs.value.get(XATTR)?.toString() ?? '', header);
+  return writers.some(({ address }) => sameProcess(address, client));
+}
+
+function parseRecord(stored: string, object: string): WriterRecord {
+  if (!stored) return { version: 1, writers: [], unfenced: [] };
+  return parse(recordSchema, parseJson(stored), `cannot read xattr ${XATTR} of ${object}`);
 }
 
 type Outcome = WriterRecord | 'unchanged' | 'again';
