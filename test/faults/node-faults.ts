@@ -1,0 +1,135 @@
+/** Faults of cephlet's own processes, and of the nodes that they run on. */
+import assert from 'node:assert/strict';
+import { join } from 'node:path';
+import { attempt, eventually } from '../harness/process.js';
+import type { Fault } from './fault.js';
+import type { Node } from './node.js';
+import { settled, type Site } from './site.js';
+import type { Workload } from './workload.js';
+
+/** The writers hold their logs locked throughout, and ceph-fuse must find them so. */
+export async function assertLocksHeld(site: Site, workloads: Workload[]) {
+  const shared = workloads.filter(({ isBlock }) => !isBlock);
+  await site.progress(shared);
+  for (const workload of shared) {
+    const log = join(site.pathOf(workload), 'log');
+    const { status, stderr } = await attempt(['flock', '--nonblock', '--conflict-exit-code=9', log, 'true']);
+    assert.equal(status, 9, `${workload.name} has lost its lock ${stderr}`);
+  }
+}
+
+async function blocklist({ cluster }: Site) {
+  return Object.keys((await cluster.json('ceph', 'osd', 'dump')).blocklist);
+}
+
+async function assertTroubles(workloads: Workload[], reason: string) {
+  for (const workload of workloads) assert.deepEqual(await workload.troubles(), [reason], workload.name);
+}
+
+/** The node is cut off rather than stopped, so that its writer is still there to try when the network returns. */
+async function loseNode(site: Site, lost: Node, format: string) {
+  const next = site.nodes.find((node) => node !== lost)!;
+  const workload = site.on(lost).find((each) => each.format === format)!;
+  const { client } = await workload.status();
+  const stageOnNext = () => workload.call('NodeStageVolume', { node: next });
+  const before = await blocklist(site);
+  const fenced = async () => (await blocklist(site)).filter((address) => !before.includes(address));
+  await assert.rejects(stageOnNext(), (error: any) => {
+    assert.equal(error.code, 'FAILED_PRECONDITION');
+    return error.message.includes(`node ${lost.name} (${client})`);
+  });
+  await workload.progress();
+  assert.deepEqual(await fenced(), [], 'a live holder was fenced');
+
+  await lost.cutOff(async () => {
+    await eventually('the other node to take the volume', stageOnNext);
+    assert.deepEqual(await fenced(), [client]);
+    workload.node = next;
+    await workload.start();
+    await workload.progress();
+  });
+  await eventually('the old node to know that it is fenced', async () =>
+    (await workload.troubles(lost)).includes('VolumeFenced'),
+  );
+  // The model objects if one of these writes lands after all.
+  const events: string[] = [];
+  const noted = () => (events.push(...Array.from(workload.afterlife(), ({ event }) => event)), events);
+  await eventually("the old writer's I/O to fail", () => noted().includes('fail'));
+  await workload.stop({ node: lost, kill: true });
+  assert.ok(!noted().includes('ack'), 'the old node acknowledged a write');
+
+  await workload.stop();
+  workload.node = lost;
+  await workload.start();
+  return { target: lost.name, struck: site.on(lost).filter((each) => each !== workload) };
+}
+
+export const NODE_FAULTS: Record<string, Fault> = {
+  'plugin-restart': {
+    share: 40,
+    ends: 'plugin',
+    async strike(site) {
+      const { node, controller } = site.pick(site.workloads);
+      const { type } = controller.storage;
+      const signal = site.pick(['SIGKILL', 'SIGTERM'] as const);
+      await node.order('startPlugin', type, signal);
+      const struck = site.on(node).filter((workload) => workload.controller === controller);
+      for (const workload of struck) await workload.call('NodeGetVolumeStats');
+      return { target: `${node.name} ${type} ${signal}`, struck };
+    },
+  },
+
+  handover: {
+    share: 40,
+    ends: 'keeper',
+    async strike(site) {
+      const node = site.pick(site.nodes);
+      assert.equal(await node.order('startEngine'), 0, 'the old engine did not end cleanly');
+      await assertLocksHeld(site, site.on(node));
+      return { target: node.name, struck: site.on(node) };
+    },
+  },
+
+  'worker-kill': {
+    share: 48,
+    ends: 'worker',
+    async strike(site) {
+      const node = site.pick(site.nodes);
+      await node.order('killWorker');
+      return { target: node.name, struck: site.on(node), mayFail: (each) => each.node === node && !each.isBlock };
+    },
+  },
+
+  'engine-kill': {
+    share: 4,
+    ends: 'keeper',
+    async strike(site) {
+      const node = site.pick(site.nodes);
+      const struck = site.on(node);
+      await node.order('killEngine');
+      await assertTroubles(struck, 'EngineNotRunning');
+      await node.order('startEngine');
+      await assertTroubles(struck, 'VolumeDead');
+      await settled(struck.map((workload) => workload.stop({ kill: true }).then(() => workload.start())));
+      return { target: node.name, struck: [], mayFail: (each) => each.node === node };
+    },
+  },
+
+  reboot: {
+    share: 1,
+    ends: 'keeper',
+    async strike(site) {
+      await site.guest.reboot();
+      const recover = async (workload: Workload) => {
+        await assert.rejects(workload.troubles(), { code: 'NOT_FOUND', message: /not staged on this node/ });
+        await workload.stop();
+        await workload.start();
+      };
+      await settled(site.on(site.guest).map(recover));
+      return { struck: [] };
+    },
+  },
+
+  'nbd-node-lost': { share: 1, strike: (site) => loseNode(site, site.guest, 'ext4') },
+  'loop-node-lost': { share: 1, strike: (site) => loseNode(site, site.host, 'xfs') },
+};
