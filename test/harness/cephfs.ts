@@ -126,7 +126,8 @@ export class Scratch {
     return this.#serve((directory) => [...cephletCommand, 'mount', directory, '--path', this.path, ...flags]);
   }
 
-  cephFuse(...flags: string[]) {
+  /** By default with no page cache: ceph-fuse does not wait for its invalidations, so that may be stale. */
+  cephFuse({ pageCache = false } = {}) {
     return this.#serve((directory) => [
       'ceph-fuse',
       '-f',
@@ -134,7 +135,7 @@ export class Scratch {
       '-r',
       this.path,
       '--client_dirsize_rbytes=false',
-      ...flags,
+      `--fuse_disable_pagecache=${!pageCache}`,
     ]);
   }
 

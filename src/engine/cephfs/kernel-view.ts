@@ -54,8 +54,8 @@ class NodeState {
   getattrs = 0;
   /** The attributes that the kernel has, as far as we can tell. */
   delivered: Delivered | undefined;
-  /** Counts our notifications, each of which makes the kernel discard the answer to a getattr that is under way. */
-  notifications = 0;
+  /** Counts our notifications and finished writes, each of which makes the kernel discard the answer to a getattr that is under way. */
+  disturbances = 0;
   /** Resolves when the names or pages that were taken back are gone. */
   clearing: Promise<void> | undefined;
   /** Requests that may hold the node's lock while they wait for the MDS. */
@@ -139,12 +139,22 @@ export class KernelView implements CacheObserver {
   #doubtPages(inode: Inode, state: NodeState): void {
     state.pages = 'unsure';
     void this.attributesLost(inode);
-    // A mapping is read without a word to us.
-    state.unsureTimer ??= setTimeout(() => {
-      if (state.getattrs > 0) return void state.unsureTimer?.refresh();
-      state.unsureTimer = undefined;
-      if (state.pages === 'unsure') this.#dropPages(inode, state);
-    }, UNSURE_PAGES_MS).unref();
+    state.unsureTimer ??= setTimeout(() => this.#freshenMappings(inode, state), UNSURE_PAGES_MS).unref();
+  }
+
+  /** A mapping is read without a word to us. Its pages can go once no getattr could have a new size to deliver. */
+  #freshenMappings(inode: Inode, state: NodeState): void {
+    if (state.pages === 'unsure' && this.#granting) {
+      const harmless = isFresh(inode, ANY_SHARED) && state.getattrs === 0 && state.delivered?.size === inode.size;
+      if (!harmless) return void state.unsureTimer?.refresh();
+      this.#dropPages(inode, state);
+    }
+    state.unsureTimer = undefined;
+  }
+
+  /** The kernel discards the answer to a getattr during which a write has ended. */
+  wrote(inode: Inode): void {
+    this.#stateOf(inode).disturbances++;
   }
 
   /** The kernel has attributes and pages that we did not give it, and that may not match the file. */
@@ -161,21 +171,22 @@ export class KernelView implements CacheObserver {
   /** Answers getattr: brings the attributes up to date, and waits until the names or pages that they guard are gone. */
   async refresh<T>(inode: Inode, fetch: () => Promise<void> | undefined, answer: () => T): Promise<T> {
     const state = this.#stateOf(inode);
-    const { notifications } = state;
+    const { disturbances } = state;
     let discarded = state.clearing !== undefined;
     state.getattrs++;
     try {
       await (inode.directory ? this.occupying(inode, async () => fetch()) : fetch());
     } finally {
       state.getattrs--;
-      state.unsureTimer?.refresh();
     }
-    discarded ||= state.notifications !== notifications || Boolean(inode.file?.writing);
+    discarded ||= state.disturbances !== disturbances;
     // Given a new size or mtime, the kernel drops the pages itself. A notification would make it discard those.
     const dropsNothing = discarded || !state.delivered || isDelivered(state.delivered, inode);
     if (state.pages === 'unsure' && dropsNothing) this.#dropPages(inode, state);
     if (state.clearing) await within(inode.directory ? NAMES_PATIENCE_MS : PAGES_PATIENCE_MS, state.clearing);
-    return answer();
+    const result = answer();
+    if (discarded && state.delivered) state.delivered.size = -1;
+    return result;
   }
 
   /** Whether getattr may be answered from the cache at once. */
@@ -203,13 +214,15 @@ export class KernelView implements CacheObserver {
     if (!state) return undefined;
     const age = performance.now() - state.attributesAt;
     state.attributesAt = -Infinity;
-    if (age > LONGEST_GRANT_MS + RECENT_MS) return undefined;
+    // Until a notification has been sent, the size must not change: see `dataLost`.
+    const sending = inode.directory || inode.file?.hasWaiters ? undefined : this.#patience(state);
+    if (age > LONGEST_GRANT_MS + RECENT_MS) return sending;
     const node = this.ids.nodeOf(inode);
     const invalidate = (): boolean => {
-      state.notifications++;
+      state.disturbances++;
       return this.kernel.invalidateAttributes(node);
     };
-    if (invalidate() || age > RECENT_MS) return undefined;
+    if (invalidate() || age > RECENT_MS) return sending;
     return new Promise((resolve) => setTimeout(resolve, WAKE_MS)).then(() => {
       if (!invalidate()) this.#repeat(invalidate);
     });
@@ -230,7 +243,7 @@ export class KernelView implements CacheObserver {
 
   #dropPages(inode: Inode, state: NodeState): void {
     state.pages = 'none';
-    state.notifications++;
+    state.disturbances++;
     this.#clear(state, [this.kernel.invalidateData(this.ids.nodeOf(inode))]);
   }
 

@@ -165,25 +165,27 @@ describe('clients that share files', { timeout: 900_000 }, () => {
     const programs = [ours, ours, second, second, theirs].map((mount) => mount.program());
     await programs[0].run(`os.mkdir('churn')\nput('churn/counter', b'')`);
     const rounds = 25;
-    const work = (program: Program, who: number) =>
+    const work = (program: Program, who: number, counts: boolean) =>
       program.run(`
         os.chdir('churn'); dice = random.Random(${seed * 10 + who}); counter = os.open('counter', O_RDWR)
         actions = [lambda a, b: put(a, b'x' * dice.randrange(9999)), lambda a, b: get(a), os.rename, os.link,
           lambda a, b: os.unlink(a), lambda a, b: os.truncate(a, 7), lambda a, b: [os.stat(n) for n in os.listdir('.')]]
         for _ in range(${rounds}):
           fcntl.lockf(counter, fcntl.LOCK_EX)
-          count = int(os.pread(counter, 999, 0) or 0) + 1
-          os.ftruncate(counter, 0); os.pwrite(counter, b'%d' % count + b' ' * dice.randrange(99), 0)
+          if ${counts ? 'True' : 'False'}:
+            count = int(os.pread(counter, 999, 0) or 0) + 1
+            os.ftruncate(counter, 0); os.pwrite(counter, b' ' * dice.randrange(99) + b'%d' % count, 0)
           fcntl.lockf(counter, fcntl.LOCK_UN)
           for _ in range(4):
             try: dice.choice(actions)(f'n{dice.randrange(5)}', f'n{dice.randrange(5)}')
             except OSError as error: assert error.errno in (errno.ENOENT, errno.EEXIST, errno.ESTALE), error`);
-    await Promise.all(programs.map(work));
+    // ceph-fuse does not wait for its invalidations, so it may read up to an old size. It only takes the lock.
+    await Promise.all(programs.map((program, who) => work(program, who, who < 4)));
     const views = await Promise.all(
       programs.map((program) => program.run(`{n: digest(get(n)) for n in os.listdir('.')}`)),
     );
     for (const view of views) assert.deepEqual(view, views[0]);
-    assert.equal(Number(await programs[0].run(`get('counter')`)), rounds * programs.length);
+    assert.equal(Number(await programs[0].run(`get('counter')`)), rounds * 4);
   });
 
   it("keeps a process's directory when another client changes its parent", async () => {

@@ -2,6 +2,7 @@ import { CephError } from '../../support/errors.js';
 import { sleep } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
+import { HURRY_AFTER_MS } from '../mds/session.js';
 import { Cap } from '../wire/constants.js';
 import type { Caller } from '../wire/request.js';
 import { InodeLock } from './inode-lock.js';
@@ -110,7 +111,8 @@ export class FileState {
         (this.#waiters ??= []).push(() => resolve(this.#take(need, end))),
       );
       client.reporter.check(inode);
-      if (await taken) return;
+      const hurry = setTimeout(() => inode.authority?.session.flushJournal(), HURRY_AFTER_MS);
+      if (await taken.finally(() => clearTimeout(hurry))) return;
     }
   }
 }

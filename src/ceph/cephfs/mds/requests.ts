@@ -13,7 +13,7 @@ import type { ByteString } from '../wire/fields.js';
 import { decodeReply } from '../wire/reply.js';
 import { encodeRequest, REQUEST_VERSION, type Release, type RequestBody } from '../wire/request.js';
 import { debug } from './debug.js';
-import type { MdsSession } from './session.js';
+import { HURRY_AFTER_MS, type MdsSession } from './session.js';
 
 export interface Request extends RequestBody {
   /** The inode that the request is about, or the directory of `name`. */
@@ -52,12 +52,15 @@ interface Pending {
 
 const { ENOENT, ESTALE } = constants.errno;
 const MOST_FORWARDS = 255;
+/** By then the MDS has written its journal unasked. */
+const HURRY_UNTIL_MS = 5000;
 
 export class Requests {
   readonly #pending = new Map<number, Pending>();
   readonly #queued = new Set<Pending>();
   #nextTid = 1;
   #oldestTid = 1;
+  #hurryTimer: NodeJS.Timeout | undefined;
 
   constructor(private readonly client: Client) {}
 
@@ -142,6 +145,20 @@ export class Requests {
       if (release) releases.push(release);
     }
     this.#send(pending, session, releases);
+    this.#hurryTimer ??= setTimeout(() => this.#hurry(), HURRY_AFTER_MS).unref();
+  }
+
+  #hurry(): void {
+    const now = performance.now();
+    const slow = new Set<MdsSession>();
+    let waiting = false;
+    for (const { state, request, sentAt, session } of this.#pending.values()) {
+      if (state !== 'sent' || request.op === 'setLock' || now - sentAt > HURRY_UNTIL_MS) continue;
+      waiting = true;
+      if (now - sentAt >= HURRY_AFTER_MS && session?.takesRequests) slow.add(session);
+    }
+    for (const session of slow) session.flushJournal();
+    this.#hurryTimer = waiting ? this.#hurryTimer?.refresh() : undefined;
   }
 
   #send(pending: Pending, session: MdsSession, releases: readonly Release[]): void {

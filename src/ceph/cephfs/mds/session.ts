@@ -11,6 +11,8 @@ import { encodeSession, SessionOp, type ReclaimReply } from '../wire/session.js'
  */
 type SessionState = 'opening' | 'open' | 'interrupted' | 'closing' | 'closed';
 
+/** Between clients, a lock often changes hands only once the journal is written, and the MDS does not always hurry. */
+export const HURRY_AFTER_MS = 100;
 const RELEASES_PER_MESSAGE = 1024;
 
 /** Our session with one rank. It outlives the daemons that serve the rank. */
