@@ -10,6 +10,8 @@ import type { StagedVolume } from './staged-volumes.js';
 /** All that differs between RBD and CephFS. The services, the journal and the order of steps are common to both. */
 export interface Backend<S extends Store = Store> {
   readonly sizes: SizeRules;
+  /** The least that a new, empty volume needs to be used in this way. */
+  smallestSize?(access: Access): number;
   /** Whether a volume is a block device, which its node has to grow after the controller has. */
   readonly blockDevices: boolean;
   /** Why a volume cannot be used in this way, if it cannot. */

@@ -26,6 +26,15 @@ export function parseRange(range: CapacityRange | null): CapacityRange {
   return { requiredBytes, limitBytes };
 }
 
+/** The part of a range that a file system of at least `smallest` bytes fits in. */
+export function withRoomFor(smallest: number, { requiredBytes, limitBytes }: CapacityRange): CapacityRange {
+  if (limitBytes > 0 && limitBytes < smallest) {
+    throw new CsiError('OUT_OF_RANGE', `capacity_range.limit_bytes is too low: fs_type needs ${smallest / MiB} MiB`);
+  }
+  // Zero leaves the size to the default, which is large enough.
+  return { requiredBytes: requiredBytes && Math.max(requiredBytes, smallest), limitBytes };
+}
+
 /** Rounds as ceph-csi does, to whole GiB from 1 GiB on, unless that would pass the limit. */
 export function chooseSize({ requiredBytes, limitBytes }: CapacityRange, { unit, fallback }: SizeRules): number {
   const rounded = requiredBytes === 0 ? fallback : roundUp(requiredBytes, requiredBytes < GiB ? unit : GiB);

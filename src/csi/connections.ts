@@ -57,7 +57,7 @@ export class Connections {
     } catch (error) {
       if (!hasCode(error, 'EACCES', 'EPERM')) throw error;
       const refusal = `cluster "${clusterId}" refused client.${user} with ${keyField}`;
-      throw new CsiError('UNAUTHENTICATED', `${refusal}: ${toError(error).message}`);
+      throw new CsiError('INVALID_ARGUMENT', `${refusal}: ${toError(error).message}`);
     }
   }
 

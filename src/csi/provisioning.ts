@@ -18,7 +18,7 @@ import { hasCode, toError } from '../ceph/support/errors.js';
 import type { NewVolume, Source, Store, StoredVolume } from './backend.js';
 import type { Call } from './call.js';
 import { parseCapabilities } from './capability.js';
-import { chooseSize, inRange, parseRange } from './capacity.js';
+import { chooseSize, inRange, parseRange, withRoomFor } from './capacity.js';
 import { describeSnapshot, notFound, type Catalog } from './catalog.js';
 import type { Session } from './connections.js';
 import { CsiError, invalid, isFinal, requireFields } from './errors.js';
@@ -132,10 +132,11 @@ export class Provisioning {
   }
 
   #checkRequest(request: CreateVolumeRequest): { range: CapacityRange; readOnly: boolean; sourceName?: SourceName } {
+    const { backend } = this.catalog;
     requireFields({ name: request.name });
     const accesses = parseCapabilities(request.volumeCapabilities);
     for (const access of accesses) {
-      const objection = this.catalog.backend.objection(access);
+      const objection = backend.objection(access);
       if (objection) throw invalid('volume_capabilities:', objection);
     }
     const [mutable] = Object.keys(request.mutableParameters);
@@ -143,7 +144,8 @@ export class Provisioning {
     const sourceName = parseSource(request.volumeContentSource);
     const readOnly = accesses.every((access) => access.readOnly);
     if (readOnly && !sourceName) throw invalid('volume_content_source', 'is required for a volume that is read-only');
-    return { range: parseRange(request.capacityRange), readOnly, sourceName };
+    const smallest = sourceName ? 0 : Math.max(...accesses.map((access) => backend.smallestSize?.(access) ?? 0));
+    return { range: withRoomFor(smallest, parseRange(request.capacityRange)), readOnly, sourceName };
   }
 
   async #findSource({ kind, id }: SourceName, { cluster, call }: Session, secrets: Fields): Promise<Source<Store>> {

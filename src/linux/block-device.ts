@@ -18,7 +18,7 @@ export interface DeviceDescription {
   readOnly: boolean;
 }
 
-export async function readSysfs(path: string): Promise<string> {
+async function readSysfs(path: string): Promise<string> {
   return (await readFile(path, 'utf8')).replace(/\n$/, '');
 }
 

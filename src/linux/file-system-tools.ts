@@ -1,4 +1,4 @@
-import { CephError } from '../ceph/support/errors.js';
+import { CephError, hasCode, toError } from '../ceph/support/errors.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import { describeDevice } from './block-device.js';
 import { eraseFormatMark, writeFormatMark } from './format-mark.js';
@@ -20,6 +20,8 @@ type Command = [program: string, ...args: string[]];
 interface Tools {
   /** Must not discard: that is slow on a large volume, and would erase the format mark. */
   make(device: string, options: readonly string[] | undefined): Command;
+  /** The flag that has mkfs check its arguments and write nothing. */
+  dryRun: string;
   check?: { command(device: string): Command; accept: readonly number[] };
   /** Prints the size, for `geometry` to find. */
   describe(volume: MountedVolume): Command;
@@ -36,6 +38,7 @@ const TOOLS: Record<FileSystemType, Tools> = {
       ...options.map(keepNoDiscard),
       device,
     ],
+    dryRun: '-n',
     // 1 and 2 mean that errors were corrected.
     check: { command: (device) => ['e2fsck', '-p', device], accept: [0, 1, 2, 3] },
     describe: ({ device }) => ['dumpe2fs', '-h', device],
@@ -52,6 +55,7 @@ const TOOLS: Record<FileSystemType, Tools> = {
       ...options,
       device,
     ],
+    dryRun: '-N',
     describe: ({ mountPoint }) => ['xfs_growfs', '-n', mountPoint],
     geometry: /^data +=\s+bsize=(?<blockSize>\d+) +blocks=(?<blocks>\d+)/m,
     grow: ({ mountPoint }) => ['xfs_growfs', '-d', mountPoint],
@@ -89,6 +93,7 @@ export async function formatIfBlank(
   if (before.kind === 'blank' || before.kind === 'unfinished') {
     if (readOnly)
       throw new CephError('EROFS', `${device} holds no file system, and is read-only so cannot be given one`);
+    await checkMkfsOptions(device, TOOLS[type], options);
     await abandonable(`${device} to be written`, signal, () => writeFormatMark(device));
     await runProgram(TOOLS[type].make(device, options.mkfsOptions), { signal });
     const after = await probeDevice(device, options);
@@ -123,4 +128,14 @@ export async function needsGrowing(volume: MountedVolume, { signal }: CallOption
 /** Grows a mounted file system to fill its device, if it does not already. For ext4 that takes CAP_SYS_RESOURCE. */
 export async function growFileSystem(volume: MountedVolume, { signal }: CallOptions = {}): Promise<void> {
   if (await needsGrowing(volume, { signal })) await runProgram(TOOLS[volume.type].grow(volume), { signal });
+}
+
+/** A dry run tells a mistake in the options from a device that fails. */
+async function checkMkfsOptions(device: string, tools: Tools, { mkfsOptions, signal }: FormatOptions): Promise<void> {
+  if (!mkfsOptions?.length) return;
+  try {
+    await runProgram(tools.make(device, [tools.dryRun, ...mkfsOptions]), { signal });
+  } catch (error) {
+    throw hasCode(error, 'EIO') ? new CephError('EINVAL', `mkfsOptions: ${toError(error).message}`) : error;
+  }
 }

@@ -29,8 +29,15 @@ export { bindMount, mount, unmount } from './mount.js';
 export { netlinkAttribute, type NetlinkAttributes } from './netlink-message.js';
 export { NetlinkFamily } from './netlink.js';
 export { probeDevice, type DeviceContent, type Extent } from './probe.js';
-export { dieWithParent, setIoFlusher } from './process.js';
+export { setIoFlusher } from './process.js';
 export { runProgram } from './program.js';
 export { systemError, withOpen } from './system-call.js';
-export { connectUnix, listenUnix, shutdownSocket, socketPair, type UnixListener } from './unix-socket.js';
-export { isDeadMount, volumeStats, type VolumeStats } from './volume-stats.js';
+export {
+  connectUnix,
+  listenUnix,
+  peerCredentials,
+  shutdownSocket,
+  socketPair,
+  type UnixListener,
+} from './unix-socket.js';
+export { volumeStats, type VolumeStats } from './volume-stats.js';

@@ -1,7 +1,6 @@
 import { constants } from 'node:os';
 import { call, check } from './system-call.js';
 
-const PR_SET_PDEATHSIG = 1;
 const PR_SET_IO_FLUSHER = 57;
 
 /**
@@ -13,10 +12,4 @@ export function setIoFlusher(): boolean {
   if (result === -constants.errno.EPERM) return false;
   check(result, 'set PR_SET_IO_FLUSHER');
   return true;
-}
-
-/** Has this process killed when its parent dies, or now if `parentPid` is already gone. */
-export function dieWithParent(parentPid: number): void {
-  check(call('prctl', PR_SET_PDEATHSIG, constants.signals.SIGKILL), 'set PR_SET_PDEATHSIG');
-  if (process.ppid !== parentPid) process.kill(process.pid, 'SIGKILL');
 }

@@ -1,6 +1,5 @@
 import { constants } from 'node:os';
 import { Decoder } from '../ceph/encoding/decoder.js';
-import { hasCode } from '../ceph/support/errors.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import { abandonable, callInThread, check } from './system-call.js';
 
@@ -39,15 +38,4 @@ export function volumeStats(path: string, { signal }: CallOptions = {}): Promise
     underWay.set(path, stats);
     return stats;
   });
-}
-
-/** Whether `path` is on a FUSE mount that has lost its connection for good. Waits if it is only between servers. */
-export async function isDeadMount(path: string, options: CallOptions = {}): Promise<boolean> {
-  try {
-    await volumeStats(path, options);
-    return false;
-  } catch (error) {
-    if (hasCode(error, 'ENOTCONN')) return true;
-    throw error;
-  }
 }

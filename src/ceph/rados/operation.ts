@@ -43,7 +43,7 @@ export interface SparseExtent {
   data: Buffer;
 }
 
-export const Comparison = { equal: 1, notEqual: 2, greater: 3, atLeast: 4, less: 5, atMost: 6 } as const;
+const Comparison = { equal: 1, notEqual: 2, greater: 3, atLeast: 4, less: 5, atMost: 6 } as const;
 type ComparisonName = keyof typeof Comparison;
 
 type Entries = Iterable<readonly [string, Buffer | string]>;

@@ -57,6 +57,7 @@ export function rbdBackend(options: DriverOptions): Backend<RbdStore> {
 
   return {
     sizes: { unit: MiB, fallback: GiB },
+    smallestSize: ({ fsType }) => (fsType === 'xfs' ? 300 * MiB : 0),
     blockDevices: true,
     objection,
     parseClass,

@@ -254,7 +254,7 @@ describe('the RBD controller', async () => {
     );
     await assertStatus(
       driver.createVolume({ secrets: { userID, userKey: wrongKey } }),
-      'UNAUTHENTICATED',
+      'INVALID_ARGUMENT',
       /secrets.userKey/,
     );
     const reader = await cluster.createUser({ mon: 'profile rbd', osd: 'profile rbd-read-only' });
@@ -266,6 +266,15 @@ describe('the RBD controller', async () => {
       await driver.createVolume({ secrets: { userID: ` client.${userID}\n`, userKey: `${userKey}\n` } }),
     );
     for (const key of [userKey, btoa(userKey), wrongKey]) assert.ok(!driver.lines.join('\n').includes(key));
+  });
+
+  it('makes a volume for XFS large enough to be formatted, or refuses it', async () => {
+    const capability = fileSystem('xfs');
+    const volume = await driver.createVolume({ capability, size: 10 * MiB });
+    assert.equal(volume.capacityBytes, 300 * MiB);
+    await driver.deleteVolume(volume);
+    const capacityRange = { requiredBytes: MiB, limitBytes: 100 * MiB };
+    await assertStatus(driver.createVolume({ capability, capacityRange }), 'OUT_OF_RANGE', /needs 300 MiB/);
   });
 
   it('puts a volume in the pool of its topology', async () => {

@@ -4,7 +4,7 @@ import { closeSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, test, type TestContext } from 'node:test';
-import { findMount, isDeadMount, unmount } from '../../../src/linux/index.js';
+import { findMount, unmount, volumeStats } from '../../../src/linux/index.js';
 import { python, TestMount } from '../../harness/fuse-mount.js';
 import { run, start, stop } from '../../harness/process.js';
 
@@ -119,7 +119,7 @@ test('a forced unmount frees a killed worker that nobody replaces', async (t) =>
 
 test('unmounting ends the server', async (t) => {
   const mount = await servedMount(t, true);
-  assert.equal(await isDeadMount(mount.path), false);
+  await volumeStats(mount.path);
   await unmount(mount.path);
   assert.equal(await mount.worker.ask('ended'), 'unmounted');
 });
@@ -129,11 +129,11 @@ test('a mount with no server can be found, waited on with a deadline, and once d
   t.after(() => mount.remove());
   assert.ok(await findMount(mount.path));
   await assert.rejects(
-    isDeadMount(mount.path, { signal: AbortSignal.timeout(20) }),
+    volumeStats(mount.path, { signal: AbortSignal.timeout(20) }),
     /timed out waiting for the file system at .* to answer/,
   );
   mount.dropDescriptor();
-  assert.equal(await isDeadMount(mount.path), true);
+  await assert.rejects(volumeStats(mount.path), { code: 'ENOTCONN' });
   assert.ok(await findMount(mount.path));
   await unmount(mount.path);
   assert.equal(await findMount(mount.path), undefined);

@@ -118,10 +118,10 @@ test("mkfs gets ceph-csi's defaults or the caller's options, and bad options can
   await formatIfBlank(xfs.device, 'xfs', { mkfsOptions: ['-L', 'label'] });
   assert.match(await run(['xfs_info', xfs.device]), /reflink=0/);
 
-  await assert.rejects(
-    formatIfBlank(custom.device, 'ext4', { mkfsOptions: ['-Onone_such'] }),
-    /Invalid filesystem option/,
-  );
+  await assert.rejects(formatIfBlank(custom.device, 'ext4', { mkfsOptions: ['-Onone_such'] }), {
+    code: 'EINVAL',
+    message: /^mkfsOptions: .*Invalid filesystem option/s,
+  });
   await assert.rejects(formatIfBlank(custom.device, 'ext4', { mkfsOptions: ['-n'] }), /left no file system/);
   await formatIfBlank(custom.device, 'ext4', { mkfsOptions: ['-E', 'stride=7', '-m1'] });
   assert.match(await run(['dumpe2fs', '-h', custom.device]), /^RAID stride: +7$/m);

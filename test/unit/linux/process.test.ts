@@ -52,17 +52,6 @@ test('an abort kills the program, and says what was running', async () => {
   await eventually('the program to end', () => !isRunning(pid));
 });
 
-test('a child that asks to dies with its parent', async () => {
-  const child = `import('./dist/linux/index.js').then((linux) => {
-    linux.dieWithParent(process.ppid);
-    console.log(process.pid);
-    process.kill(process.ppid, 'SIGKILL');
-    setTimeout(() => console.log('survived'), 20000);
-  })`;
-  const { stdout } = await attempt(['sh', '-c', '"$0" -e "$1"; true', process.execPath, child], { cwd: projectRoot });
-  assert.match(stdout.toString(), /^\d+\n$/);
-});
-
 test('without the addon the modules load, and the first call says how to build it', async () => {
   for (const folder of ['dist/linux', 'dist/ceph/support', 'dist/ceph/encoding', 'package.json']) {
     await cp(join(projectRoot, folder), join(directory, 'copy', folder), { recursive: true });
