@@ -294,7 +294,7 @@ export class CephFsAdapter implements fuse.FileSystem {
     }
     // The kernel follows a synchronous write with fsync only if the write went through its pages.
     if (flags & O_DSYNC && !throughPages) await file.sync({ dataOnly: (flags & O_SYNC) !== O_SYNC });
-    this.view.wrote(file.inode);
+    this.view.wrote(file.inode, fromCache ? 0 : offset + data.length);
   }
 
   flush(_: bigint, handle: bigint, lockOwner: bigint): fuse.Answer<void> {

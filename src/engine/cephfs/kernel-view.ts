@@ -28,6 +28,7 @@ const REVOCATION_PATIENCE_MS = 1000;
 /** Short, because the caller that asks for a directory's attributes may itself hold the directory's lock. */
 const NAMES_PATIENCE_MS = 50;
 const PAGES_PATIENCE_MS = 5000;
+const NEWS_MS = 1000;
 const UNSURE_PAGES_MS = 1000;
 const SWEEP_NAMES_ABOVE = 1024;
 
@@ -54,6 +55,8 @@ class NodeState {
   getattrs = 0;
   /** The attributes that the kernel has, as far as we can tell. */
   delivered: Delivered | undefined;
+  /** When they last changed. */
+  newsAt = -Infinity;
   /** Counts our notifications and finished writes, each of which makes the kernel discard the answer to a getattr that is under way. */
   disturbances = 0;
   /** Resolves when the names or pages that were taken back are gone. */
@@ -101,7 +104,14 @@ export class KernelView implements CacheObserver {
   grantAttributes(inode: Inode): number {
     const state = this.#stateOf(inode);
     const { size, mtime, mode, uid, gid } = inode;
-    if (inode.isRegular) state.delivered = { size, mtime, mode, uid, gid };
+    const old = state.delivered;
+    state.delivered = { size, mtime, mode, uid, gid };
+    // Taking a grant back before its caller has woken makes the kernel discard the answer, and keep what it had. So
+    // news goes without a grant, and needs no taking back.
+    if (old && (old.size !== size || old.mode !== mode || old.uid !== uid || old.gid !== gid)) {
+      state.newsAt = performance.now();
+      return 0;
+    }
     if (!isFresh(inode, ANY_SHARED) || state.clearing || state.pages === 'unsure') return 0;
     return this.#secondsUntil(inode.expiry, (state.attributesAt = performance.now()));
   }
@@ -146,15 +156,17 @@ export class KernelView implements CacheObserver {
   #freshenMappings(inode: Inode, state: NodeState): void {
     if (state.pages === 'unsure' && this.#granting) {
       const harmless = isFresh(inode, ANY_SHARED) && state.getattrs === 0 && state.delivered?.size === inode.size;
-      if (!harmless) return void state.unsureTimer?.refresh();
+      if (!harmless || performance.now() - state.newsAt < NEWS_MS) return void state.unsureTimer?.refresh();
       this.#dropPages(inode, state);
     }
     state.unsureTimer = undefined;
   }
 
   /** The kernel discards the answer to a getattr during which a write has ended. */
-  wrote(inode: Inode): void {
-    this.#stateOf(inode).disturbances++;
+  wrote(inode: Inode, end: number): void {
+    const state = this.#stateOf(inode);
+    state.disturbances++;
+    if (state.delivered && state.delivered.size >= 0) state.delivered.size = Math.max(state.delivered.size, end);
   }
 
   /** The kernel has attributes and pages that we did not give it, and that may not match the file. */
@@ -232,7 +244,8 @@ export class KernelView implements CacheObserver {
     const state = this.#nodes.get(inode);
     if (state?.pages !== 'covered') return undefined;
     // A notification is safe from crossing a getattr that has news only while a revocation waits for it.
-    if (inode.issued & Cap.Fc || state.getattrs > 0 || inode.file?.hasWaiters) {
+    const newsOnItsWay = state.getattrs > 0 || performance.now() - state.newsAt < NEWS_MS;
+    if (inode.issued & Cap.Fc || newsOnItsWay || inode.file?.hasWaiters) {
       this.#doubtPages(inode, state);
       return undefined;
     }
