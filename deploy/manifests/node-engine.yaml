@@ -55,12 +55,13 @@ spec:
             - --linger
             - --ready-file=/tmp/ready
             - --log-level=info
-          # The file appears once this engine holds the volumes. There is no liveness probe: the engine restarts its
-          # own worker, and killing the container would stop every volume on the node.
-          readinessProbe:
+          # The file appears once this engine holds the volumes, and only then is the pod ready. No probe may kill it:
+          # that would stop every volume on the node, and the engine restarts its own worker.
+          startupProbe:
             exec: { command: [test, -f, /tmp/ready] }
             periodSeconds: 10
-            timeoutSeconds: 30
+            timeoutSeconds: 60
+            failureThreshold: 1000000
           volumeMounts:
             - { name: dev, mountPath: /dev }
             - { name: sys, mountPath: /sys }

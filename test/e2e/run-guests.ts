@@ -24,7 +24,7 @@ const VALUES = {
   engine: { kernelModulesDir: '/usr/lib/uml/modules', maxSurge: '100%' },
   node: { maxUnavailable: '100%' },
   // A busy guest can stall for longer than the usual lease.
-  controller: { replicas: 1, leaderElection: { leaseDuration: '60s', renewDeadline: '50s', retryPeriod: '10s' } },
+  controller: { replicas: 1, leaderElection: { leaseDuration: '100s', renewDeadline: '90s', retryPeriod: '20s' } },
 };
 
 const command = new Command('npm run e2e --')

@@ -55,7 +55,10 @@ async function prepare() {
     },
   );
   const plugins = await release.pods('node');
-  const nodes = plugins.map(({ spec }) => spec.nodeName as string).sort();
+  // Most pods go to the first node, so the one that is busy with the controller comes last.
+  const [controller] = await release.pods('controller');
+  const busy = (name: string) => Number(name === controller.spec.nodeName);
+  const nodes = plugins.map(({ spec }) => spec.nodeName as string).sort((a, b) => busy(a) - busy(b));
   const workloads = (owner: string) => new Workloads(kubectl, plugins[0].spec.initContainers[0].image, owner);
   const node = (index: number) => nodes[index] ?? assert.fail(`this needs ${index + 1} nodes that run the driver`);
 

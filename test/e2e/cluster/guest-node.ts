@@ -65,7 +65,11 @@ export async function startKubelet(guest: Guest, number: number, kubeconfig: str
       volumePluginDir: '/run/flex',
       localStorageCapacityIsolation: false,
       makeIPTablesUtilChains: false,
-      evictionHard: { 'memory.available': '10Mi' },
+      // With no threshold left, the kubelet stops gathering statistics every ten seconds.
+      evictionHard: { 'memory.available': '0%' },
+      imageGCHighThresholdPercent: 100,
+      volumeStatsAggPeriod: '10m',
+      cpuManagerReconcilePeriod: '10m',
       runtimeRequestTimeout: '5m',
     }),
   );

@@ -2,7 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { eventually, run } from '../../harness/process.js';
 
 /** The longest that any one step may take. A slow node needs a minute to start a pod, and more when it is busy. */
-export const PATIENCE_MS = 420_000;
+export const PATIENCE_MS = 900_000;
 
 /** kubectl, in one namespace of the cluster that KUBECONFIG names. */
 export class Kubectl {

@@ -131,12 +131,10 @@ test('Secrets can be read by name only, and no rule has a wildcard', () => {
 test('a new engine starts beside the old one, and nothing kills either', () => {
   const { updateStrategy, template } = plain.workload('engine');
   assert.deepEqual(updateStrategy.rollingUpdate, { maxSurge: 1, maxUnavailable: 0 });
-  const [{ ports, livenessProbe, startupProbe, resources, readinessProbe, args }] = template.spec.containers;
-  assert.deepEqual(
-    [ports, livenessProbe, startupProbe, resources.limits],
-    [undefined, undefined, undefined, undefined],
-  );
-  assert.ok(args.includes('--linger') && args.includes(`--ready-file=${readinessProbe.exec.command.at(-1)}`));
+  const [{ ports, livenessProbe, startupProbe, resources, args }] = template.spec.containers;
+  assert.deepEqual([ports, livenessProbe, resources.limits], [undefined, undefined, undefined]);
+  assert.ok(startupProbe.periodSeconds * startupProbe.failureThreshold > 30 * 86_400);
+  assert.ok(args.includes('--linger') && args.includes(`--ready-file=${startupProbe.exec.command.at(-1)}`));
   assert.equal(template.spec.automountServiceAccountToken, false);
 });
 
