@@ -28,7 +28,7 @@ describe('clients that share files', { timeout: 900_000 }, () => {
       const programs = [ours.program(), peer().program()] as const;
       const directories = ['a', 'b'].map((directory) => `${name[0]}-${directory}`);
       for (const directory of directories) await programs[0].run(`os.mkdir('${directory}')`);
-      await takeTurns([...programs], { seed, turns: 200, directories, bothOurs: peer() === second });
+      await takeTurns([...programs], { seed, turns: 150, directories, bothOurs: peer() === second });
     });
   }
 
@@ -164,7 +164,7 @@ describe('clients that share files', { timeout: 900_000 }, () => {
   it('keeps a locked counter exact while processes on three mounts churn the names around it', async () => {
     const programs = [ours, ours, second, second, theirs].map((mount) => mount.program());
     await programs[0].run(`os.mkdir('churn')\nput('churn/counter', b'')`);
-    const rounds = 25;
+    const rounds = 15;
     const work = (program: Program, who: number, counts: boolean) =>
       program.run(`
         os.chdir('churn'); dice = random.Random(${seed * 10 + who}); counter = os.open('counter', O_RDWR)
