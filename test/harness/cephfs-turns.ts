@@ -16,8 +16,7 @@ export interface TurnOptions {
   turns: number;
   /** They exist, and are empty of names that start with `f`. */
   directories: string[];
-  /** Whether the second client is ours too. The first always is. */
-  bothOurs?: boolean;
+
   /** Called before each turn. */
   disturb?(turn: number): Promise<unknown> | undefined;
 }
@@ -25,10 +24,7 @@ export interface TurnOptions {
 const md5 = (data: Buffer) => createHash('md5').update(data).digest('hex');
 const resized = (data: Buffer, size: number) => Buffer.concat([data], size);
 
-export async function takeTurns(
-  clients: [Program, Program],
-  { seed, turns, directories, bothOurs, disturb }: TurnOptions,
-) {
+export async function takeTurns(clients: [Program, Program], { seed, turns, directories, disturb }: TurnOptions) {
   const random = seeded(seed);
   const pick = <T>(items: T[]) => items[random(items.length)];
   const paths = directories.flatMap((directory) => [0, 1, 2, 3].map((number) => `${directory}/f${number}`));
@@ -56,11 +52,16 @@ export async function takeTurns(
         file.data = resized(file.data, Math.max(file.data.length, offset + bytes.length));
         bytes.copy(file.data, offset);
       },
-      async overwrite(actor, other, path, file) {
-        // With the same size and the same times, only a revocation can tell the other. ceph-fuse needs a new mtime.
-        const hide = bothOurs || other === clients[0] ? 'os.utime(fd, ns=(s.st_atime_ns, s.st_mtime_ns))' : '';
+      async overwrite(actor, _, path, file) {
+        // With the same size and the same times, only a revocation can tell the other.
         const { bytes, code } = pattern(Math.min(file.data.length, 3000));
-        await actor.run(using(path, file, `s = os.fstat(fd)\nos.pwrite(fd, ${code}, 0)\n${hide}`));
+        await actor.run(
+          using(
+            path,
+            file,
+            `s = os.fstat(fd)\nos.pwrite(fd, ${code}, 0)\nos.utime(fd, ns=(s.st_atime_ns, s.st_mtime_ns))`,
+          ),
+        );
         bytes.copy(file.data);
       },
       async append(actor, _, path, file) {

@@ -126,8 +126,8 @@ export class Scratch {
     return this.#serve((directory) => [...cephletCommand, 'mount', directory, '--path', this.path, ...flags]);
   }
 
-  /** By default with no page cache: ceph-fuse does not wait for its invalidations, so that may be stale. */
-  cephFuse({ pageCache = false } = {}) {
+  /** With no page cache: ceph-fuse does not wait for its invalidations, so that may be stale. */
+  cephFuse() {
     return this.#serve((directory) => [
       'ceph-fuse',
       '-f',
@@ -135,7 +135,7 @@ export class Scratch {
       '-r',
       this.path,
       '--client_dirsize_rbytes=false',
-      `--fuse_disable_pagecache=${!pageCache}`,
+      '--fuse_disable_pagecache=true',
     ]);
   }
 

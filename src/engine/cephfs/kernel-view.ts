@@ -6,7 +6,7 @@
  * meanwhile is that the kernel asks for a directory's attributes before it uses a name in it, and for a file's before
  * it reads a page: we hold that answer back until the names or pages are gone.
  */
-import type { Inode } from '../../ceph/cephfs/index.js';
+import type { Inode, Timestamp } from '../../ceph/cephfs/index.js';
 import type { CacheObserver, Invalidation } from '../../ceph/cephfs/observers.js';
 import { isFresh } from '../../ceph/cephfs/ops/attributes.js';
 import { lookupCached } from '../../ceph/cephfs/ops/names.js';
@@ -32,15 +32,18 @@ const NEWS_MS = 1000;
 const UNSURE_PAGES_MS = 1000;
 const SWEEP_NAMES_ABOVE = 1024;
 
-type Delivered = Pick<Inode, 'size' | 'mtime' | 'mode' | 'uid' | 'gid'>;
+type Delivered = Pick<Inode, 'size' | 'mtime' | 'ctime' | 'changeCount' | 'mode' | 'uid' | 'gid'>;
 
-const isDelivered = (old: Delivered, { size, mtime, mode, uid, gid }: Inode): boolean =>
-  old.size === size &&
-  old.mtime.seconds === mtime.seconds &&
-  old.mtime.nanoseconds === mtime.nanoseconds &&
-  old.mode === mode &&
-  old.uid === uid &&
-  old.gid === gid;
+const sameTime = (a: Timestamp, b: Timestamp): boolean => a.seconds === b.seconds && a.nanoseconds === b.nanoseconds;
+
+const isNews = (old: Delivered, { size, mode, uid, gid }: Inode): boolean =>
+  old.size !== size || old.mode !== mode || old.uid !== uid || old.gid !== gid;
+
+/** Whether the file may have been written to in a way that leaves the kernel nothing to notice. */
+const changedUnseen = (old: Delivered, inode: Inode): boolean =>
+  !isNews(old, inode) &&
+  sameTime(old.mtime, inode.mtime) &&
+  (old.changeCount !== inode.changeCount || !sameTime(old.ctime, inode.ctime));
 
 class NodeState {
   /** When attributes were last granted. */
@@ -103,17 +106,17 @@ export class KernelView implements CacheObserver {
   /** For how many seconds the kernel may keep the attributes that it is being sent. */
   grantAttributes(inode: Inode): number {
     const state = this.#stateOf(inode);
-    const { size, mtime, mode, uid, gid } = inode;
+    const { size, mtime, ctime, changeCount, mode, uid, gid } = inode;
+    const now = performance.now();
     const old = state.delivered;
-    state.delivered = { size, mtime, mode, uid, gid };
-    // Taking a grant back before its caller has woken makes the kernel discard the answer, and keep what it had. So
-    // news goes without a grant, and needs no taking back.
-    if (old && (old.size !== size || old.mode !== mode || old.uid !== uid || old.gid !== gid)) {
-      state.newsAt = performance.now();
-      return 0;
-    }
+    if (old && isNews(old, inode)) state.newsAt = now;
+    // Only getattr looks for a change that the kernel would miss, so no other answer may hide one from it.
+    const unseen = old !== undefined && state.pages === 'unsure' && changedUnseen(old, inode);
+    if (!unseen) state.delivered = { size, mtime, ctime, changeCount, mode, uid, gid };
+    // Taking a grant back makes the kernel discard every answer whose caller has yet to wake, and keep what it had.
+    if (now - state.newsAt < NEWS_MS) return 0;
     if (!isFresh(inode, ANY_SHARED) || state.clearing || state.pages === 'unsure') return 0;
-    return this.#secondsUntil(inode.expiry, (state.attributesAt = performance.now()));
+    return this.#secondsUntil(inode.expiry, (state.attributesAt = now));
   }
 
   /** For how many seconds the kernel may keep that a name leads to `inode`, or to nothing. */
@@ -192,8 +195,9 @@ export class KernelView implements CacheObserver {
       state.getattrs--;
     }
     discarded ||= state.disturbances !== disturbances;
-    // Given a new size or mtime, the kernel drops the pages itself. A notification would make it discard those.
-    const dropsNothing = discarded || !state.delivered || isDelivered(state.delivered, inode);
+    // Given a new size or mtime, the kernel drops the pages itself. A notification would make it discard those, in
+    // this answer and in others, so one is sent only where nothing else will do.
+    const dropsNothing = discarded || !state.delivered || changedUnseen(state.delivered, inode);
     if (state.pages === 'unsure' && dropsNothing) this.#dropPages(inode, state);
     if (state.clearing) await within(inode.directory ? NAMES_PATIENCE_MS : PAGES_PATIENCE_MS, state.clearing);
     const result = answer();

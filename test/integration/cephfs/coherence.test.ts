@@ -28,7 +28,7 @@ describe('clients that share files', { timeout: 900_000 }, () => {
       const programs = [ours.program(), peer().program()] as const;
       const directories = ['a', 'b'].map((directory) => `${name[0]}-${directory}`);
       for (const directory of directories) await programs[0].run(`os.mkdir('${directory}')`);
-      await takeTurns([...programs], { seed, turns: 150, directories, bothOurs: peer() === second });
+      await takeTurns([...programs], { seed, turns: 150, directories });
     });
   }
 
@@ -161,31 +161,32 @@ describe('clients that share files', { timeout: 900_000 }, () => {
     );
   });
 
-  it('keeps a locked counter exact while processes on three mounts churn the names around it', async () => {
-    const programs = [ours, ours, second, second, theirs].map((mount) => mount.program());
+  it('keeps a locked counter exact while processes on two mounts churn the names around it', async () => {
+    // ceph-fuse only judges the result: under this load it deadlocks on its own invalidations.
+    const programs = [ours, ours, second, second].map((mount) => mount.program());
     await programs[0].run(`os.mkdir('churn')\nput('churn/counter', b'')`);
     const rounds = 15;
-    const work = (program: Program, who: number, counts: boolean) =>
+    const work = (program: Program, who: number) =>
       program.run(`
         os.chdir('churn'); dice = random.Random(${seed * 10 + who}); counter = os.open('counter', O_RDWR)
         actions = [lambda a, b: put(a, b'x' * dice.randrange(9999)), lambda a, b: get(a), os.rename, os.link,
           lambda a, b: os.unlink(a), lambda a, b: os.truncate(a, 7), lambda a, b: [os.stat(n) for n in os.listdir('.')]]
         for _ in range(${rounds}):
           fcntl.lockf(counter, fcntl.LOCK_EX)
-          if ${counts ? 'True' : 'False'}:
-            count = int(os.pread(counter, 999, 0) or 0) + 1
-            os.ftruncate(counter, 0); os.pwrite(counter, b' ' * dice.randrange(99) + b'%d' % count, 0)
+          count = int(os.pread(counter, 999, 0) or 0) + 1
+          os.ftruncate(counter, 0); os.pwrite(counter, b' ' * dice.randrange(99) + b'%d' % count, 0)
           fcntl.lockf(counter, fcntl.LOCK_UN)
           for _ in range(4):
             try: dice.choice(actions)(f'n{dice.randrange(5)}', f'n{dice.randrange(5)}')
             except OSError as error: assert error.errno in (errno.ENOENT, errno.EEXIST, errno.ESTALE), error`);
-    // ceph-fuse does not wait for its invalidations, so it may read up to an old size. It only takes the lock.
-    await Promise.all(programs.map((program, who) => work(program, who, who < 4)));
+    await Promise.all(programs.map(work));
+    const judge = theirs.program();
+    await judge.run(`os.chdir('churn')`);
     const views = await Promise.all(
-      programs.map((program) => program.run(`{n: digest(get(n)) for n in os.listdir('.')}`)),
+      [judge, ...programs].map((program) => program.run(`{n: digest(get(n)) for n in os.listdir('.')}`)),
     );
     for (const view of views) assert.deepEqual(view, views[0]);
-    assert.equal(Number(await programs[0].run(`get('counter')`)), rounds * 4);
+    assert.equal(Number(await programs[0].run(`get('counter')`)), rounds * programs.length);
   });
 
   it("keeps a process's directory when another client changes its parent", async () => {

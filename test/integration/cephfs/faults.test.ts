@@ -154,7 +154,6 @@ describe('one active MDS', { timeout: 900_000 }, () => {
       seed,
       turns: 60,
       directories: ['.'],
-      bothOurs: true,
     }).finally(() => inject('0'));
   });
 

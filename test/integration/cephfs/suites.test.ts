@@ -51,7 +51,7 @@ describe('outside suites and programs on a mount', { timeout: 900_000 }, () => {
   before(async () => {
     scratch = await Scratch.create(cluster);
     // The small cache makes the suites evict, and write past it.
-    [ours, theirs] = await Promise.all([scratch.mount('--cache-size', '4'), scratch.cephFuse({ pageCache: true })]);
+    [ours, theirs] = await Promise.all([scratch.mount('--cache-size', '4'), scratch.cephFuse()]);
   });
   after(() => scratch.remove());
 
