@@ -5,6 +5,7 @@ import { CLUSTER_FAULTS } from './cluster-faults.js';
 import type { Fault } from './fault.js';
 import { NETWORK_FAULTS } from './network-faults.js';
 import { NODE_FAULTS } from './node-faults.js';
+import type { Node } from './node.js';
 import type { Site } from './site.js';
 
 export const FAULTS: Record<string, Fault> = { ...NODE_FAULTS, ...CLUSTER_FAULTS, ...NETWORK_FAULTS };
@@ -43,10 +44,10 @@ export interface Strike {
 }
 
 /** Strikes, waits for every writer to go on, and fails on any error that the fault does not excuse, or any loss. */
-export async function strike(site: Site, fault: string): Promise<Strike> {
+export async function strike(site: Site, fault: string, node: Node = site.pickNode()): Promise<Strike> {
   // So that it does not always come just after a write.
   await delay(site.random(200));
-  const { target, struck = site.workloads, mayFail } = await FAULTS[fault].strike(site);
+  const { target, struck = site.workloads, mayFail } = await FAULTS[fault].strike(site, node);
   await site.progress();
   const pauses: Strike['pauses'] = {};
   const errors = new Set<string>();

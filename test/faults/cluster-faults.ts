@@ -47,8 +47,7 @@ const stopOsd = (signal: NodeJS.Signals) => async (site: Site) => {
   const before = (await osd()).up_from;
   await cluster.stopDaemon(`osd.${id}`, signal);
   async function mend() {
-    await site.progress();
-    cluster.startDaemon(`osd.${id}`);
+    await site.progress().finally(() => cluster.startDaemon(`osd.${id}`));
     await eventually(`osd.${id} to be up`, async () => (await osd()).up_from > before);
     await pgsClean(site);
   }
@@ -61,20 +60,19 @@ const changePgs = (step: number) => async (site: Site) => {
   const goals = await Promise.all(['rbd', 'cephfs_data'].map(async (pool) => [pool, (await count(pool)) + step]));
   for (const [pool, goal] of goals) await cluster.ceph('osd', 'pool', 'set', pool, 'pg_num', `${goal}`);
   async function mend() {
-    for (const [pool, goal] of goals)
-      await eventually(`${goal} PGs`, async () => (await count(pool)) === goal, 300_000);
+    for (const [pool, goal] of goals) await eventually(`${goal} PGs`, async () => (await count(pool)) === goal);
     await pgsClean(site);
   }
   return { target: goals.flat().join(' '), mend };
 };
 
 export const CLUSTER_FAULTS: Record<string, Fault> = {
-  'osd-kill': outage(8, stopOsd('SIGKILL')),
-  'osd-restart': outage(3, stopOsd('SIGTERM')),
+  'osd-kill': outage(4, stopOsd('SIGKILL')),
+  'osd-restart': outage(1, stopOsd('SIGTERM')),
   'pg-split': outage(1, changePgs(3)),
   'pg-merge': outage(1, changePgs(-1)),
 
-  'osd-out': outage(2, async (site) => {
+  'osd-out': outage(1, async (site) => {
     const id = `${site.random(site.options.osds)}`;
     await site.cluster.ceph('osd', 'out', id);
     async function mend() {
@@ -86,7 +84,7 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
     return { target: `osd.${id}`, mend };
   }),
 
-  'monitor-leader-kill': outage(3, async ({ cluster, options }) => {
+  'monitor-leader-kill': outage(2, async ({ cluster, options }) => {
     const quorum = () => cluster.json('ceph', 'quorum_status');
     const target = `mon.${(await quorum()).quorum_leader_name}`;
     await cluster.stopDaemon(target);
@@ -98,7 +96,7 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
     return { target, mend };
   }),
 
-  'mds-failover': outage(6, async (site) => {
+  'mds-failover': outage(3, async (site) => {
     const { name } = await activeMds(site);
     await site.cluster.stopDaemon(`mds.${name}`);
     async function mend() {
@@ -111,7 +109,7 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
   }),
 
   'mgr-restart': {
-    share: 2,
+    share: 1,
     async strike({ cluster, workloads }) {
       await cluster.stopDaemon('mgr.x');
       // A CephFS volume is grown by the mgr.
@@ -121,7 +119,7 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
   },
 
   eviction: {
-    share: 24,
+    share: 34,
     async strike(site) {
       const evicted = site.pick(site.workloads.filter(({ isBlock }) => !isBlock));
       const { client } = await evicted.status();

@@ -1,3 +1,4 @@
+import type { Node } from './node.js';
 import type { Site } from './site.js';
 import type { Workload } from './workload.js';
 
@@ -17,5 +18,6 @@ export interface Fault {
   share: number;
   /** The longest-lived process that it may replace, if any. */
   ends?: 'keeper' | 'plugin' | 'worker';
-  strike(site: Site): Promise<Outcome>;
+  /** `node` is for the faults that strike one. */
+  strike(site: Site, node: Node): Promise<Outcome>;
 }

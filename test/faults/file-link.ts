@@ -2,7 +2,7 @@ import { existsSync, readFileSync, renameSync, rmSync, writeFileSync } from 'nod
 import { join } from 'node:path';
 import type { Link } from '../../src/engine/rpc.js';
 
-const POLL_MS = 40;
+const POLL_MS = 50;
 
 /** Messages as numbered files, since a node must take orders while its network is cut, and may be a guest. */
 export function fileLink(directory: string, side: 'node' | 'harness'): Link {

@@ -25,11 +25,10 @@ async function assertNames(daemon: string, address: string, call: (timeoutMs: nu
       (error) => `${error.status ?? error.code}: ${error.message}`,
     );
   const naming = (status: string) => new RegExp(`^${status}: .*waiting for .*${daemon}.* ${endpointOf(address)}`);
-  assert.match(await outcome(DEADLINE_MS), naming('DEADLINE_EXCEEDED'));
   const first = outcome(DEADLINE_MS);
   await delay(DEADLINE_MS / 2);
   assert.match(await outcome(DEADLINE_MS), naming('ABORTED'));
-  await first;
+  assert.match(await first, naming('DEADLINE_EXCEEDED'));
 }
 
 /** Two pools of one PG each, on different OSDs. Returns the OSD of `far`. */
@@ -74,7 +73,7 @@ export const NETWORK_FAULTS: Record<string, Fault> = {
   },
 
   'socket-failures': {
-    share: 10,
+    share: 6,
     async strike(site) {
       const daemons = site.pick(['osd', 'mds', 'mon']);
       // The chance is one in this many for each read or write of a socket.

@@ -66,10 +66,10 @@ async function loseNode(site: Site, lost: Node, format: string) {
 
 export const NODE_FAULTS: Record<string, Fault> = {
   'plugin-restart': {
-    share: 40,
+    share: 48,
     ends: 'plugin',
-    async strike(site) {
-      const { node, controller } = site.pick(site.workloads);
+    async strike(site, node) {
+      const { controller } = site.pick(site.on(node));
       const { type } = controller.storage;
       const signal = site.pick(['SIGKILL', 'SIGTERM'] as const);
       await node.order('startPlugin', type, signal);
@@ -82,8 +82,7 @@ export const NODE_FAULTS: Record<string, Fault> = {
   handover: {
     share: 40,
     ends: 'keeper',
-    async strike(site) {
-      const node = site.pick(site.nodes);
+    async strike(site, node) {
       assert.equal(await node.order('startEngine'), 0, 'the old engine did not end cleanly');
       await assertLocksHeld(site, site.on(node));
       return { target: node.name, struck: site.on(node) };
@@ -93,18 +92,16 @@ export const NODE_FAULTS: Record<string, Fault> = {
   'worker-kill': {
     share: 48,
     ends: 'worker',
-    async strike(site) {
-      const node = site.pick(site.nodes);
+    async strike(site, node) {
       await node.order('killWorker');
       return { target: node.name, struck: site.on(node), mayFail: (each) => each.node === node && !each.isBlock };
     },
   },
 
   'engine-kill': {
-    share: 4,
+    share: 2,
     ends: 'keeper',
-    async strike(site) {
-      const node = site.pick(site.nodes);
+    async strike(site, node) {
       const struck = site.on(node);
       await node.order('killEngine');
       await assertTroubles(struck, 'EngineNotRunning');

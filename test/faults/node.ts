@@ -1,6 +1,6 @@
 /** A Kubernetes node as the harness sees it: an agent, an engine and both node plugins, behind a link that can be cut. */
 import type { ChildProcess } from 'node:child_process';
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, existsSync, openSync } from 'node:fs';
 import { mkdir, mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -64,6 +64,7 @@ export class Host {
 }
 
 export abstract class Node {
+  /** How its kernel attaches images. */
   abstract readonly transport: 'nbd' | 'loop';
   /** For sockets, state and mount points. */
   abstract readonly runDirectory: string;
@@ -113,7 +114,10 @@ export abstract class Node {
 
 /** Uses this machine's kernel, in a network namespace. */
 export class HostNode extends Node {
-  readonly transport = 'loop';
+  get transport() {
+    return existsSync('/sys/module/nbd') ? 'nbd' : 'loop';
+  }
+
   readonly runDirectory = join(this.place.directory, this.name);
   readonly host = new Host(this.place.network, 3);
   protected readonly link = this.host.link;

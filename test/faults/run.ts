@@ -22,10 +22,11 @@ function whole(text: string) {
 const flags = new Command('npm run faults --')
   .option('--seed <n>', 'chooses the faults, their targets and the writes', whole, 1)
   .option('--count <n>', 'how many faults strike', whole, 200)
+  .option('--minutes <n>', 'strike no more after this long, verify, and fail if faults were left', whole, Infinity)
   .addOption(new Option('--only <fault...>', 'strike with these alone').choices(Object.keys(FAULTS)))
   .option('--no-flood', 'leave out the writers that are faster than the cluster')
   .parse()
-  .opts<{ seed: number; count: number; only?: string[]; flood: boolean }>();
+  .opts<{ seed: number; count: number; minutes: number; only?: string[]; flood: boolean }>();
 
 const site = new Site({ seed: flags.seed, monitors: 3, osds: 3 });
 const began = Date.now();
@@ -54,6 +55,10 @@ async function campaign() {
   await site.start();
   say(`seed ${flags.seed}; the logs are in ${site.logDirectory}`);
   for (const fault of schedule(flags.only ?? Object.keys(FAULTS), flags.count, site.random)) {
+    if (Date.now() - began > flags.minutes * 60_000) {
+      failures.push(`the time ran out after ${strikes.length + failures.length} of ${flags.count} faults`);
+      break;
+    }
     await strikeOrNote(fault);
     await usage.sample(site);
   }

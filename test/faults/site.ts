@@ -15,7 +15,7 @@ import { capabilityOf, Workload, type Format } from './workload.js';
 const TICKET_SECONDS = 30;
 const VOLUME_BYTES = 640 * MiB;
 
-/** The daemons notice each other sooner than by default. The timeouts that apply to clients are left alone. */
+/** The daemons notice each other, and recover, sooner than by default. The timeouts that apply to clients are left alone. */
 const CONFIG = {
   'auth service ticket ttl': TICKET_SECONDS,
   'auth mon ticket ttl': TICKET_SECONDS,
@@ -27,6 +27,9 @@ const CONFIG = {
   'osd mon report interval': 1,
   'osd beacon report interval': 5,
   'osd max markdown count': 1000,
+  'osd recovery sleep hdd': 0,
+  'osd max backfills': 8,
+  'target max misplaced ratio': 1,
   'mds beacon interval': 1,
   'mds beacon grace': 120,
   'mds tick interval': 1,
@@ -71,6 +74,11 @@ export class Site {
 
   pick<T>(choices: readonly T[]) {
     return choices[this.random(choices.length)];
+  }
+
+  /** Starting a process takes the guest many times as long, so it is picked less often. */
+  pickNode() {
+    return this.random(5) === 0 ? this.guest : this.host;
   }
 
   on(node: Node) {

@@ -1,4 +1,5 @@
 /** The memory and descriptors of cephlet's processes, and whether they stay flat. */
+import type { Node } from './node.js';
 import type { Site } from './site.js';
 
 export interface Usage {
@@ -33,12 +34,14 @@ export class UsageLog {
   readonly #lives = new Map<string, Usage[]>();
 
   async sample({ nodes }: Site) {
-    for (const node of nodes) {
-      for (const usage of await node.order('usage')) {
-        const name = `${node.name} ${usage.role}`;
-        const earlier = (this.#lives.get(name) ?? []).filter(({ pid }) => pid === usage.pid);
-        this.#lives.set(name, [...earlier, usage]);
-      }
+    await Promise.all(nodes.map((node) => this.#sampleNode(node)));
+  }
+
+  async #sampleNode(node: Node) {
+    for (const usage of await node.order('usage')) {
+      const name = `${node.name} ${usage.role}`;
+      const earlier = (this.#lives.get(name) ?? []).filter(({ pid }) => pid === usage.pid);
+      this.#lives.set(name, [...earlier, usage]);
     }
   }
 
@@ -46,6 +49,7 @@ export class UsageLog {
   trends() {
     return [...this.#lives]
       .filter(([, samples]) => samples.length >= 9)
-      .map(([name, samples]) => ({ name, samples: samples.length, ...trendOf(samples) }));
+      .map(([name, samples]) => ({ name, samples: samples.length, ...trendOf(samples) }))
+      .toSorted((a, b) => a.name.localeCompare(b.name));
   }
 }

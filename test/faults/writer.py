@@ -11,6 +11,7 @@ REGIONS, REGION_BLOCKS, OBJECT_BLOCKS = 4, 96, 1024
 RING = 100
 
 name, path, journal_path, seed, first_sequence = sys.argv[1:]
+is_directory = os.path.isdir(path)
 journal = os.open(journal_path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
 sequences = itertools.count(int(first_sequence))
 stopping = threading.Event()
@@ -56,7 +57,7 @@ def opened(file, flags):
 
 def direct(chance):
     """As a database's data file: overwrites in place, with O_DIRECT. Some cross from one object to the next."""
-    with opened('direct' if os.path.isdir(path) else path, os.O_RDWR | os.O_CREAT | os.O_DIRECT | os.O_DSYNC) as file:
+    with opened('direct' if is_directory else path, os.O_RDWR | os.O_CREAT | os.O_DIRECT | os.O_DSYNC) as file:
         while True:
             start = (1 + chance.randrange(REGIONS)) * OBJECT_BLOCKS - REGION_BLOCKS // 2 + chance.randrange(REGION_BLOCKS)
             count = chance.choice([1, 1, 2, 4, 32])
@@ -113,9 +114,9 @@ def run(lane, longest_rest):
 
 
 lanes = {direct: 0.1}
-if os.path.isdir(path):
+if is_directory:
     os.chdir(path)
-    lanes.update({append: 0.3, replace: 0.6})
+    lanes.update({append: 0.35, replace: 0.5})
 for lane in lanes.items():
     threading.Thread(target=run, args=lane).start()
 sys.stdin.read()

@@ -1,4 +1,4 @@
-/** The quick faults of `npm run faults`, once each. Nothing here judges how long anything takes. */
+/** The quick faults of `npm run faults`. Nothing here judges how long anything takes. */
 import assert from 'node:assert/strict';
 import { truncate } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -8,7 +8,11 @@ import { describeStrike } from '../../faults/report.js';
 import { settled, Site } from '../../faults/site.js';
 import { imageOf, verify } from '../../faults/verify.js';
 
-const QUICK = ['plugin-restart', 'handover', 'worker-kill', 'engine-kill', 'osd-kill', 'mds-failover', 'eviction'];
+const QUICK = {
+  guest: ['worker-kill', 'handover'],
+  host: ['plugin-restart', 'worker-kill', 'handover', 'engine-kill'],
+  cluster: ['osd-kill', 'mds-failover', 'eviction'],
+};
 const seed = Number(process.env.CEPHLET_TEST_SEED ?? 1);
 
 describe(`writers on NBD, loop devices and CephFS, with seed ${seed}`, () => {
@@ -17,8 +21,12 @@ describe(`writers on NBD, loop devices and CephFS, with seed ${seed}`, () => {
   before(() => site.start());
   after(() => site.remove());
 
-  for (const fault of schedule(QUICK, QUICK.length, site.random)) {
-    it(`go on after ${fault}`, async (t) => t.diagnostic(describeStrike(await strike(site, fault))));
+  for (const [place, faults] of Object.entries(QUICK)) {
+    for (const fault of schedule(faults, faults.length, site.random)) {
+      it(`go on after ${fault} in the ${place}`, async (t) => {
+        t.diagnostic(describeStrike(await strike(site, fault, place === 'guest' ? site.guest : site.host)));
+      });
+    }
   }
 
   it("have lost no acknowledged write, by Ceph's own tools, and the file systems are clean", async () => {
