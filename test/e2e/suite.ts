@@ -69,7 +69,7 @@ async function prepare() {
     await pod.write('sample', sample);
     return pod;
   };
-  const sharedPod = () => (shared ??= startSharedPod(workloads('shared')));
+  const sharedPod = () => (shared ??= startSharedPod(workloads('common')));
   const clear = async () => {
     shared = undefined;
     await kubectl.run('delete', 'pods,volumesnapshots,pvc', '--all');

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import type { Context } from '../support/context.js';
 import { poll } from '../support/kubectl.js';
-import { fileOn, FS_GROUP, LARGE, pathOf, randomText, SMALL, type Pod } from '../support/workloads.js';
+import { fileOn, FS_GROUP, LARGE, pathOf, randomText, request, SMALL, type Pod } from '../support/workloads.js';
 
 const NBD_MAJOR = 43;
 
@@ -80,16 +80,13 @@ export async function expansion({ sharedPod, sample, kubectl }: Context) {
   for (const size of await sizes()) assert.ok(size <= SMALL, `${size} bytes before growing`);
 
   const claims = pod.claims.map(({ name }) => `pvc/${name}`);
-  await kubectl.run(
-    'patch',
-    ...claims,
-    '--patch',
-    JSON.stringify({ spec: { resources: { requests: { storage: LARGE } } } }),
-  );
+  await kubectl.run('patch', ...claims, '--patch', JSON.stringify({ spec: request(LARGE) }));
   await poll('the claims to report their new size', async () => {
     // Any change to a pod makes the kubelet look at its volumes, which it otherwise does once a minute.
     await kubectl.run('annotate', '--overwrite', `pod/${pod.name}`, `nudged=${Date.now()}`);
-    return (await kubectl.list(...claims)).every(({ status }) => status.capacity.storage === '640Mi');
+    return (await kubectl.list(...claims)).every(
+      ({ spec, status }) => status.capacity.storage === spec.resources.requests.storage,
+    );
   });
   for (const size of await sizes()) assert.ok(size > LARGE * 0.8 && size <= LARGE, `${size} bytes after growing`);
   assert.deepEqual(await pod.read('sample'), [sample, sample, sample, sample]);

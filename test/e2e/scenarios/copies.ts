@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import type { Context } from '../support/context.js';
 import { poll } from '../support/kubectl.js';
-import { fileOn, LARGE, pathOf, randomText, type Kind } from '../support/workloads.js';
+import { fileOn, LARGE, pathOf, randomText, request, type Kind } from '../support/workloads.js';
 
 // The source may have grown by the time it is copied.
-const large = { resources: { requests: { storage: LARGE } } };
+const large = request(LARGE);
 
 export async function snapshot({ sharedPod, sample, make }: Context) {
   const source = await sharedPod();

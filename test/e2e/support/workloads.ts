@@ -3,10 +3,12 @@ import { attempt, run } from '../../harness/process.js';
 import { uniqueName } from '../../harness/cluster.js';
 import { PATIENCE_MS, type Kubectl } from './kubectl.js';
 
-export const MIB = 2 ** 20;
+const MIB = 2 ** 20;
 /** XFS needs 300 MiB. */
 export const SMALL = 320 * MIB;
 export const LARGE = 2 * SMALL;
+/** In the spelling that Kubernetes reports back. */
+export const request = (bytes: number) => ({ resources: { requests: { storage: `${bytes / MIB}Mi` } } });
 export const FS_GROUP = 4242;
 
 export const KINDS = {
@@ -103,7 +105,7 @@ export class Workloads {
         apiVersion: 'v1',
         kind: 'PersistentVolumeClaim',
         metadata: { name, labels: this.#labels },
-        spec: { ...KINDS[kind], resources: { requests: { storage: SMALL } }, ...spec(kind) },
+        spec: { ...KINDS[kind], ...request(SMALL), ...spec(kind) },
       })),
     );
     await this.kubectl.wait('jsonpath={.status.phase}=Bound', ...claims.map(({ name }) => `pvc/${name}`));
