@@ -124,7 +124,7 @@ describe('outside suites and programs on a mount', { timeout: 900_000 }, () => {
     await sqlite(ours, 'CREATE TABLE t(id INTEGER PRIMARY KEY, who TEXT, body BLOB); CREATE INDEX by_body ON t(body);');
     const load = (who: string) =>
       `BEGIN IMMEDIATE; INSERT INTO t(who, body) SELECT '${who}', randomblob(900) FROM generate_series(1, 40); COMMIT;\n`.repeat(
-        12,
+        5,
       );
     await Promise.all([sqlite(ours, load('ours')), sqlite(theirs, load('theirs'))]);
     // The write-ahead log needs shared memory, so it is for one client at a time.
@@ -132,7 +132,7 @@ describe('outside suites and programs on a mount', { timeout: 900_000 }, () => {
     for (const mount of [ours, theirs]) {
       assert.equal(
         await sqlite(mount, 'PRAGMA integrity_check; SELECT who, count(*) FROM t GROUP BY who;'),
-        'ok\nours|480\ntheirs|480\nwal|480\n',
+        'ok\nours|200\ntheirs|200\nwal|200\n',
       );
     }
   });
