@@ -55,6 +55,7 @@ export class Patrol {
   /** A volume is left alone while its call is here. */
   readonly #visits = new Map<string, Call>();
   readonly #reported = new WeakMap<StagedVolume, string | undefined>();
+  #stopped = false;
 
   constructor(
     private readonly volumes: NodeVolumes,
@@ -64,6 +65,7 @@ export class Patrol {
   ) {}
 
   stop(): void {
+    this.#stopped = true;
     clearInterval(this.#timer);
     for (const call of this.#visits.values()) call.stop();
   }
@@ -85,6 +87,8 @@ export class Patrol {
       await this.#tend(volume, call);
       this.#visits.delete(volumeId);
     } catch (error) {
+      // A visit that our own shutdown cut short says nothing about the volume.
+      if (this.#stopped) return;
       const message = `could not recover the volume: ${toError(error).message}`;
       this.log.warn({ volumeId }, message);
       this.volumes.warn(volumeId, 'VolumeRecoveryFailed', message);
