@@ -3,7 +3,7 @@
 {{- $sidecars := dict "provisioner" (list "--extra-create-metadata" "--immediate-topology=false") }}
 {{- $_ := set $sidecars "resizer" (list "--handle-volume-inuse-error=false") }}
 {{- if include "cephlet.snapshots" . }}
-{{- $_ := set $sidecars "snapshotter" (list "--extra-create-metadata") }}
+{{- $_ := set $sidecars "snapshotter" (list "--extra-create-metadata" "--feature-gates=CSIVolumeGroupSnapshot=false") }}
 {{- end }}
 {{- if $controller.attacher }}
 {{- $_ := set $sidecars "attacher" list }}
