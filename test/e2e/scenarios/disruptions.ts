@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { attempt, run } from '../../harness/process.js';
+import { run } from '../../harness/process.js';
 import type { Context } from '../support/context.js';
 import { poll } from '../support/kubectl.js';
 import { randomText } from '../support/workloads.js';
@@ -60,13 +60,26 @@ export async function engineKilled({ make, node, kubectl, release, clear }: Cont
   await clear();
   const claims = await make.claims(['ext4', 'cephfs']);
   const text = randomText();
-  await (await make.pod(node(0), claims)).write('file', text);
+  // Nothing inside the engine's container can kill its first process.
+  const first = await make.pod(node(0), claims, { hostPID: true });
+  await first.write('file', text);
 
-  const [{ metadata }] = await release.pods('engine', node(0));
-  // Nothing in a container can signal its first process, but its own control group can end it.
-  const kill = 'group=$(cut -d: -f3 /proc/self/cgroup); [ "$group" != / ]; echo 1 >"/sys/fs/cgroup$group/cgroup.kill"';
-  await attempt(release.kubectl.command('exec', metadata.name, '--', 'sh', '-ec', kill));
-  await release.kubectl.wait('jsonpath={.status.containerStatuses[0].restartCount}=1', `pod/${metadata.name}`);
+  const [{ metadata, status }] = await release.pods('engine', node(0));
+  const [{ containerID, restartCount }] = status.containerStatuses;
+  const [container] = /[0-9a-f]{64}$/.exec(containerID)!;
+  await first.sh(`
+    for process in /proc/[0-9]*; do
+      while read -r group; do
+        case $group in *${container}*) engine="$engine \${process#/proc/}"; break; esac
+      done <$process/cgroup || continue
+    done
+    [ -n "$engine" ]
+    # The others die with the first, perhaps before their turn.
+    kill -KILL $engine || true`);
+  await release.kubectl.wait(
+    `jsonpath={.status.containerStatuses[0].restartCount}=${restartCount + 1}`,
+    `pod/${metadata.name}`,
+  );
   for (const { name } of claims) await kubectl.warning(name, /^VolumeDead: /);
 
   const next = await make.pod(node(0), claims);

@@ -83,6 +83,8 @@ export interface PodOptions {
   readOnly?: boolean;
   /** Runs as an ordinary user with an fsGroup, which rules out raw block claims. */
   unprivileged?: boolean;
+  /** Sees the node's processes. */
+  hostPID?: boolean;
 }
 
 /** Makes the objects of one owner, a scenario or a shared pod, and removes them together. */
@@ -133,7 +135,7 @@ export class Workloads {
   }
 
   /** Creates a pod, and does not wait for it. The driver's image has a shell, so the tests need no other. */
-  async createPod(node: string, claims: Claim[], { readOnly = false, unprivileged = false }: PodOptions = {}) {
+  async createPod(node: string, claims: Claim[], { readOnly = false, unprivileged = false, hostPID }: PodOptions = {}) {
     const name = this.#name('pod');
     const kinds = claims.map(({ kind }) => kind);
     const container = {
@@ -150,6 +152,7 @@ export class Workloads {
       metadata: { name, labels: this.#labels },
       spec: {
         nodeName: node,
+        hostPID,
         restartPolicy: 'Never',
         terminationGracePeriodSeconds: 1,
         automountServiceAccountToken: false,
