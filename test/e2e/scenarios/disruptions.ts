@@ -103,7 +103,7 @@ export async function powerCut({ make, node, kubectl, release, ceph, clear, powe
   await run([powerOff, victim]);
   const cutAt = Date.now();
   const taint = 'node.kubernetes.io/out-of-service';
-  await kubectl.run('taint', `node/${victim}`, `${taint}=nodeshutdown:NoExecute`);
+  await kubectl.run('taint', 'node', victim, `${taint}=nodeshutdown:NoExecute`);
   const replacement = await make.pod(survivor, claims);
   await writer.abandon();
   await writer.verify(replacement);
