@@ -134,13 +134,13 @@ export class MdsCluster {
     switch (op) {
       case SessionOp.open:
         session.features = features || session.features;
-        if (session.state !== 'opening') return;
-        session.state = 'open';
-        this.#extend(session, session.askedAt);
-        this.#openExportTargets();
-        return this.#notify();
+        if (session.state === 'opening') this.#opened(session);
+        return;
       case SessionOp.renewed:
-        return this.#extend(session, sequence);
+        if (session.state !== 'opening') return this.#extend(session, sequence);
+        // What else the MDS sent with its lost answer is lost too, so we go on as after a failover.
+        this.#opened(session);
+        return resumeSession(client, session);
       case SessionOp.stale:
         session.expiry = 0;
         staleSession(client, session);
@@ -161,6 +161,13 @@ export class MdsCluster {
       case SessionOp.reject:
         return this.#rejected(session, metadata.get('error_string') ?? 'no reason given');
     }
+  }
+
+  #opened(session: MdsSession): void {
+    session.state = 'open';
+    this.#extend(session, session.askedAt);
+    this.#openExportTargets();
+    this.#notify();
   }
 
   #extend(session: MdsSession, from: number): void {
@@ -204,6 +211,7 @@ export class MdsCluster {
       if (due && session.state === 'open' && session.daemon.state >= RankState.rejoin) session.renew();
       // An MDS ignores the request while it is importing capabilities of ours.
       else if (session.state === 'closing') session.requestClose();
+      else if (session.isOpeningSlowly(now)) session.askWhetherOpen();
     }
   }
 

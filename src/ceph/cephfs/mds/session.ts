@@ -13,6 +13,7 @@ type SessionState = 'opening' | 'open' | 'interrupted' | 'closing' | 'closed';
 
 /** Between clients, a lock often changes hands only once the journal is written, and the MDS does not always hurry. */
 export const HURRY_AFTER_MS = 100;
+const SLOW_OPENING_MS = 2000;
 const RELEASES_PER_MESSAGE = 1024;
 
 /** Our session with one rank. It outlives the daemons that serve the rank. */
@@ -56,6 +57,18 @@ export class MdsSession {
   /** The sequence number is the time, so the answer says from when the new term runs. */
   renew(): void {
     this.askedAt = performance.now();
+    this.askWhetherOpen();
+  }
+
+  isOpeningSlowly(now: number): boolean {
+    return this.state === 'opening' && this.daemon.state >= RankState.active && now - this.askedAt > SLOW_OPENING_MS;
+  }
+
+  /**
+   * An MDS that imports our capabilities opens a session for us. If it does so while we are connecting, it loses its
+   * word of that and ignores our own request. It still answers renewals, which it does only for an open session.
+   */
+  askWhetherOpen(): void {
     this.send(MessageType.session, encodeSession(SessionOp.requestRenew, Math.floor(this.askedAt)));
   }
 
