@@ -1,6 +1,6 @@
 // `npm test [-- PATH...]`: runs the unit and integration tests, or those under the given paths, beside one cluster.
 import { once } from 'node:events';
-import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { chmodSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { removeLeftovers } from './harness/leftovers.js';
@@ -23,6 +23,8 @@ const needsCluster = !process.env.CEPHLET_TEST_CLUSTER && files.some((file) => f
 const cluster = needsCluster ? await startCluster() : undefined;
 // The tests get a temporary directory of their own, so that what they leave behind can be told from other people's.
 const scratch = mkdtempSync(join(tmpdir(), 'cl'));
+// Some tests act as other users.
+chmodSync(scratch, 0o755);
 const env = { TMPDIR: scratch, ...(cluster && { CEPHLET_TEST_CLUSTER: cluster.layout.directory }) };
 const flags = ['--test-reporter=spec', '--test-concurrency=2', `--test-timeout=${FILE_TIMEOUT_MS}`];
 const runner = start([process.execPath, '--import', 'tsx', '--test', ...flags, ...files], { stdio: 'inherit', env });
