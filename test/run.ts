@@ -7,7 +7,9 @@ import { removeLeftovers } from './harness/leftovers.js';
 import { start } from './harness/process.js';
 import { startCluster } from './harness/start-cluster.js';
 
-const FILE_TIMEOUT_MS = 10 * 60_000;
+const FILE_TIMEOUT_MS = 15 * 60_000;
+/** More than a small machine has cores, because most files wait on Ceph's timers for much of their time. */
+const FILES_AT_ONCE = 3;
 
 function testFiles(path: string) {
   if (statSync(path).isFile()) return [path];
@@ -26,7 +28,7 @@ const scratch = mkdtempSync(join(tmpdir(), 'cl'));
 // Some tests act as other users.
 chmodSync(scratch, 0o755);
 const env = { TMPDIR: scratch, ...(cluster && { CEPHLET_TEST_CLUSTER: cluster.layout.directory }) };
-const flags = ['--test-reporter=spec', '--test-concurrency=2', `--test-timeout=${FILE_TIMEOUT_MS}`];
+const flags = ['--test-reporter=spec', `--test-concurrency=${FILES_AT_ONCE}`, `--test-timeout=${FILE_TIMEOUT_MS}`];
 const runner = start([process.execPath, '--import', 'tsx', '--test', ...flags, ...files], { stdio: 'inherit', env });
 for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => runner.kill(signal));
 
