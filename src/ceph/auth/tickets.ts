@@ -56,9 +56,9 @@ export class Tickets implements Identity {
     this.#tickets.delete(service);
   }
 
-  /** Forgets the monitors' ticket if it has run out, as they may no longer be able to read it. */
-  discardExpiredLogin(): void {
-    if (!this.#valid(EntityType.auth)) this.discard(EntityType.auth);
+  /** Forgets the monitors' ticket if it has run out, as they may no longer be able to read it. Says whether it had. */
+  discardExpiredLogin(): boolean {
+    return !this.#valid(EntityType.auth) && this.#tickets.delete(EntityType.auth);
   }
 
   /** An authorizer from the newest ticket, after waiting for one that is valid. */

@@ -143,7 +143,8 @@ export class Hunt {
 
   #judge(error: Error, endpoint: string): void {
     if (error instanceof AuthRejected) {
-      this.tickets.discardExpiredLogin();
+      // Then the key is not to blame, and the next attempt does without the ticket.
+      if (this.tickets.discardExpiredLogin()) return;
       const cause = this.tickets.key ? 'the key is wrong, or there is no such user' : 'no key was given';
       const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: ${cause}`;
       this.listener.onRefused(new CephError('EACCES', problem));
