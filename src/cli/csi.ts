@@ -1,6 +1,7 @@
 import { once } from 'node:events';
+import { isIP } from 'node:net';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import type { DriverOptions, DriverType } from '../csi/options.js';
+import type { DriverOptions, DriverType, MetricsEndpoint } from '../csi/options.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
 import { version } from './version.js';
 
@@ -16,6 +17,9 @@ interface Flags extends LogOptions {
   secretDir?: string;
   kubernetes?: boolean;
   healthPort?: number;
+  metricsport?: number;
+  metricspath: string;
+  metricsaddress?: string;
   domainlabels?: string;
   instanceid: string;
   clustername?: string;
@@ -40,6 +44,9 @@ export function csiCommand(): Command {
     .option('--kubernetes [boolean]', 'use the Kubernetes API for nodes, Events and node-stage Secrets', boolean)
     .option('--domainlabels <labels>', 'node labels to report as topology, comma-separated; implies --kubernetes')
     .option('--health-port <port>', 'answer GET /healthz, on $POD_IP or else loopback', integer(1, 65_535))
+    .option('--metricsport <port>', 'serve Prometheus metrics on this port', integer(1, 65_535))
+    .option('--metricspath <path>', 'the URL path of the metrics', '/metrics')
+    .option('--metricsaddress <ip>', 'the address to serve metrics on (default: $POD_IP, or else loopback)')
     .option('--instanceid <id>', "the suffix of the journal's directory objects", 'default')
     .option('--clustername <name>', 'a name for this Kubernetes cluster, recorded on volumes and snapshots')
     .option('--rbdsoftmaxclonedepth <n>', 'the clone depth that starts flattening', integer(1, 14), 4)
@@ -81,6 +88,16 @@ function integer(least: number, most: number): (text: string) => number {
   };
 }
 
+function metricsEndpoint(flags: Flags): MetricsEndpoint | undefined {
+  const { metricsport: port, metricspath: path, metricsaddress: address } = flags;
+  if (!/^\/[\w./~-]*$/.test(path)) throw new Error(`--metricspath must be a URL path such as /metrics, not "${path}"`);
+  if (address !== undefined && !isIP(address))
+    throw new Error(`--metricsaddress must be an IP address, not "${address}"`);
+  if (port === undefined) return undefined;
+  if (port === flags.healthPort) throw new Error('--metricsport must differ from --health-port');
+  return { address: address ?? (process.env.POD_IP || '127.0.0.1'), port, path };
+}
+
 function driverOptions(flags: Flags): DriverOptions {
   const driverName = flags.drivername ?? `${flags.type}.csi.cephlet`;
   const socketPath = /^unix:(?:\/\/)?(\/.+)$/.exec(flags.endpoint)?.[1];
@@ -117,6 +134,7 @@ function driverOptions(flags: Flags): DriverOptions {
     },
     domainLabels,
     healthPort: flags.healthPort,
+    metrics: metricsEndpoint(flags),
     secretDirectory: flags.secretDir,
   };
 }

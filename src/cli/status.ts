@@ -11,6 +11,7 @@ const COLUMNS: Record<string, (volume: VolumeStatus) => string | undefined> = {
   DEVICE: ({ device, spec }) => (spec.kind === 'cephfs' ? spec.mountPoint : device),
   TRANSPORT: ({ transport }) => transport,
   SIZE: ({ size }) => (size === undefined ? undefined : formatSize(size)),
+  SLOW: ({ slowRequests }) => slowRequests?.toString(),
   STATE: ({ health, problem }) => (problem ? `${health}: ${problem}` : health),
 };
 

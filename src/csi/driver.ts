@@ -33,6 +33,7 @@ export async function startDriver(
   const connections = new Connections(new ConfigFile(options.configFile, type), options.secretDirectory, log);
   const catalog = new Catalog(BACKENDS[type](options), connections);
   const server = new CsiServer(log);
+  let volumes: NodeVolumes | undefined;
   let patrol: Patrol | undefined;
 
   server.add('Identity', identityService(options));
@@ -42,17 +43,21 @@ export async function startDriver(
   }
   if (nodeId !== undefined) {
     const records = new StagedVolumes(join(stateDirectory, 'csi', driverName));
-    const volumes = new NodeVolumes(nodeId, catalog, new EngineClient(stateDirectory), records, kubernetes);
+    volumes = new NodeVolumes(nodeId, catalog, new EngineClient(stateDirectory), records, kubernetes);
     const locks: Locks = new Map();
     server.add('Node', nodeService(options, catalog.backend, volumes, kubernetes), locks);
     patrol = new Patrol(volumes, kubernetes, locks, log);
   }
+  const metrics =
+    options.metrics &&
+    (await (await import('./metrics/index.js')).serveMetrics(options.metrics, options, { server, volumes }, log));
   await server.listen(socketPath);
   const health = options.healthPort === undefined ? undefined : await serveHealth(options.healthPort);
   log.info({ driverName, socketPath, controller: options.controller, nodeId }, 'serving CSI');
 
   return async () => {
     health?.close().closeAllConnections();
+    metrics?.close().closeAllConnections();
     patrol?.stop();
     await server.close();
     await connections.close();

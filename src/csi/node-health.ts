@@ -29,6 +29,11 @@ export async function diagnose(
     if (!(error instanceof EngineUnavailableError)) throw error;
     return { status: 'INACCESSIBLE', reason: 'EngineNotRunning', message: error.message };
   }
+  // Before `recovering`, which promises that I/O goes on, and is what a loss comes with at first.
+  if (status?.dataLost) {
+    const message = ['files have lost unsynced data or locks', status.problem].filter(Boolean).join(': ');
+    return { status: 'DEGRADED', reason: 'DataLost', message };
+  }
   const state = ENGINE_STATES[status?.health ?? 'dead'];
   if (state) return { ...state, message: [state.message, status?.problem].filter(Boolean).join(': ') };
   if (!(await isStagedOn(volume, status))) {
@@ -49,12 +54,32 @@ const PATROL_MS = 3000;
 const VISIT_MS = 60_000;
 const PAUSE_AFTER_FAILURE_MS = 20_000;
 
+/** How long a trouble must last to be worth an Event. A handover or a worker's restart on a busy node is not. */
+const PATIENCE_MS: Record<string, number> = { VolumeRecovering: 30_000, SlowRequests: PATROL_MS / 2 };
+
+/** Remembers since when each volume has had its present trouble. */
+export class Troubles {
+  readonly #present = new WeakMap<object, { reason: string; since: number }>();
+
+  /** Notes what was seen, and says whether it has lasted long enough to be reported. */
+  note(volume: object, reason: string | undefined, now = performance.now()): boolean {
+    if (reason === undefined) {
+      this.#present.delete(volume);
+      return false;
+    }
+    const known = this.#present.get(volume);
+    const since = known?.reason === reason ? known.since : now;
+    this.#present.set(volume, { reason, since });
+    return now - since >= (PATIENCE_MS[reason] ?? 0);
+  }
+}
+
 /** Does what no call from the kubelet prompts: Events, attaching dead volumes again, and detaches that are owed. */
 export class Patrol {
   readonly #timer = setInterval(() => this.#round(), PATROL_MS).unref();
   /** A volume is left alone while its call is here. */
   readonly #visits = new Map<string, Call>();
-  readonly #reported = new WeakMap<StagedVolume, string | undefined>();
+  readonly #troubles = new Troubles();
   #stopped = false;
 
   constructor(
@@ -106,9 +131,7 @@ export class Patrol {
     const trouble = await diagnose(volume, volumes, call);
     // The kubelet may have unstaged it meanwhile, or be doing so.
     if (volumes.records.get(volumeId) !== volume || this.locks.has(`volume ${volumeId}`)) return;
-    // A worker's restart is over within one round, and is not worth an Event.
-    const lasting = trouble?.status === 'INACCESSIBLE' || trouble?.reason === this.#reported.get(volume);
-    this.#reported.set(volume, trouble?.reason);
+    const lasting = this.#troubles.note(volume, trouble?.reason);
     if (trouble && lasting) volumes.warn(volumeId, trouble.reason, trouble.message);
     if (kubernetes && trouble?.reason === 'VolumeDead') await volumes.reattach(volume, kubernetes, call);
   }

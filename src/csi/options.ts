@@ -8,6 +8,12 @@ export interface FlattenLimits {
   hardSnapshots: number;
 }
 
+export interface MetricsEndpoint {
+  address: string;
+  port: number;
+  path: string;
+}
+
 export interface DriverOptions {
   type: DriverType;
   driverName: string;
@@ -25,4 +31,5 @@ export interface DriverOptions {
   /** Where a Secret with the driver's own key is mounted. */
   secretDirectory: string | undefined;
   healthPort: number | undefined;
+  metrics: MetricsEndpoint | undefined;
 }

@@ -25,8 +25,17 @@ const READ_ONLY = /Get|List|Probe|Validate/;
 const LONGEST_MESSAGE = 2000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
+/** A call that outlives its deadline is answered before it ends. */
+export interface CallObserver {
+  began(method: string): void;
+  answered(method: string, code: Status | 'OK', seconds: number): void;
+  ended(method: string): void;
+}
+
 /** The gRPC server. Every call passes through one wrapper for logging, deadlines, locks and status codes. */
 export class CsiServer {
+  /** Set before `listen`. */
+  observer: CallObserver | undefined;
   readonly #server = new grpc.Server();
   readonly #definitions = loadSync(PROTO_FILE, { longs: Number, enums: String, defaults: true });
   readonly #running = new Map<Call, Promise<void>>();
@@ -40,7 +49,7 @@ export class CsiServer {
     for (const [method, handler] of Object.entries(handlers)) {
       implementation[method] = (rpc: Rpc, respond: grpc.sendUnaryData<unknown>) => {
         const call = new Call(method, this.#logFor(method, rpc.request), locks, Number(rpc.getDeadline()));
-        const served = serve(rpc, call, handler, respond).finally(() => this.#running.delete(call));
+        const served = serve(rpc, call, handler, respond, this.observer).finally(() => this.#running.delete(call));
         this.#running.set(call, served);
       };
     }
@@ -72,8 +81,17 @@ export class CsiServer {
   }
 }
 
-async function serve(rpc: Rpc, call: Call, handler: Handler, respond: grpc.sendUnaryData<unknown>): Promise<void> {
+async function serve(
+  rpc: Rpc,
+  call: Call,
+  handler: Handler,
+  respond: grpc.sendUnaryData<unknown>,
+  observer: CallObserver | undefined,
+): Promise<void> {
   const started = Date.now();
+  const since = performance.now();
+  const answered = (code: Status | 'OK'): void =>
+    observer?.answered(call.method, code, (performance.now() - since) / 1000);
   let failure: Status | undefined;
   const fail = (error: unknown): void => {
     const status = statusOf(error);
@@ -82,7 +100,10 @@ async function serve(rpc: Rpc, call: Call, handler: Handler, respond: grpc.sendU
     const fields = { status, ms: Date.now() - started };
     if (status === 'INTERNAL') call.log.error({ ...fields, stack }, message);
     else call.log.warn(fields, message);
-    if (!failure) respond({ code: grpc.status[status], details: message.slice(0, LONGEST_MESSAGE) });
+    if (!failure) {
+      respond({ code: grpc.status[status], details: message.slice(0, LONGEST_MESSAGE) });
+      answered(status);
+    }
     failure = status;
   };
 
@@ -95,15 +116,20 @@ async function serve(rpc: Rpc, call: Call, handler: Handler, respond: grpc.sendU
   const timer = setTimeout(timeOut, Math.min(allowed - Math.min(allowed / 5, 1000), LONGEST_TIMER_MS));
   rpc.once('cancelled', () => call.cancel());
 
+  observer?.began(call.method);
   try {
     call.log.debug({}, 'started');
     const response = await handler(rpc.request as never, call);
     call.log[READ_ONLY.test(call.method) ? 'debug' : 'info']({ ms: Date.now() - started }, 'succeeded');
-    if (!failure) respond(null, response);
+    if (!failure) {
+      respond(null, response);
+      answered('OK');
+    }
   } catch (error) {
     fail(call.signal.reason instanceof CsiError ? call.signal.reason : error);
   } finally {
     clearTimeout(timer);
     call.end(failure);
+    observer?.ended(call.method);
   }
 }

@@ -2,7 +2,7 @@
 import type { RadosClient } from '../ceph/rados/index.js';
 import type { Log } from '../ceph/support/log.js';
 import type { CallOptions } from '../ceph/support/wait.js';
-import type { AttachmentStatus, VolumeSpec } from './protocol.js';
+import type { AttachmentStatus, IoCounts, VolumeSpec } from './protocol.js';
 
 export interface ClientLease {
   readonly client: RadosClient;
@@ -61,6 +61,7 @@ export interface AttachmentKind<Spec extends VolumeSpec> {
 /** The worker calls at most one of `suspend` and `stop` at a time. */
 export interface Attachment {
   status(): AttachmentStatus;
+  io(): IoCounts[];
   /** Resolves once the volume is no longer `recovering`. */
   settled?(options: CallOptions): Promise<void>;
   /** Resolves once the kernel's device has at least `size` bytes. */

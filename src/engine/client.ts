@@ -1,15 +1,16 @@
 import { Socket } from 'node:net';
 import { Backoff } from '../ceph/support/backoff.js';
-import { CephError, hasCode, toError } from '../ceph/support/errors.js';
+import { CephError, hasCode, toError, tolerate } from '../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
 import { connectUnix } from '../linux/index.js';
 import { lineLink } from './line-link.js';
 import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './protocol.js';
-import type { VolumeStatus } from './protocol.js';
+import type { EngineMetrics, VolumeStatus } from './protocol.js';
 import { Rpc } from './rpc.js';
 
 export { VolumeInUseError } from './protocol.js';
 export type { BlockSpec, CephfsSpec, Credentials, Health, Labels, Transport, VolumeStatus } from './protocol.js';
+export type { EngineMetrics, IoCounts, VolumeMetrics } from './protocol.js';
 
 export type BlockRequest = Omit<AttachRequest, 'spec'> & Omit<BlockSpec, 'kind'>;
 export type CephfsRequest = Omit<AttachRequest, 'spec' | 'outOfService'> & Omit<CephfsSpec, 'kind'>;
@@ -73,6 +74,12 @@ export class EngineClient {
 
   list(options?: CallOptions): Promise<VolumeStatus[]> {
     return this.#call('status', {}, options);
+  }
+
+  /** Never waits for Ceph, nor long for a worker. */
+  async metrics(options?: CallOptions): Promise<EngineMetrics> {
+    const metrics = await tolerate(this.#call<EngineMetrics>('metrics', {}, options), 'ENOSYS');
+    return metrics ?? { volumes: await this.list(options) };
   }
 
   /** Waits until the kernel's device has at least `size` bytes. ENOENT if the volume is not attached. */

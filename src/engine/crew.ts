@@ -1,4 +1,7 @@
+import type { EngineMetrics, VolumeMetrics } from './protocol.js';
 import { Supervisor, type SupervisorOptions } from './supervisor.js';
+
+const METRICS_LIMIT_MS = 2000;
 
 export interface CrewOptions extends Omit<SupervisorOptions, 'onStart'> {
   size: number;
@@ -60,6 +63,19 @@ export class Crew {
       if (signal.aborted) placement.worker.call('ping').then(done, done);
       else done();
     }
+  }
+
+  /** A worker that is stuck or restarting hides only its own volumes. */
+  async metrics(): Promise<EngineMetrics> {
+    const signal = AbortSignal.timeout(METRICS_LIMIT_MS);
+    const answers = await Promise.allSettled(
+      this.all.map((worker) => worker.call<VolumeMetrics[]>('metrics', {}, { signal })),
+    );
+    return {
+      volumes: answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : [])),
+      workerRestarts: this.all.reduce((sum, { restarts }) => sum + restarts, 0),
+      unresponsiveWorkers: answers.filter(({ status }) => status === 'rejected').length,
+    };
   }
 
   #place(volumeId: string): Placement {

@@ -16,7 +16,7 @@ import { lineLink } from './line-link.js';
 import { controlSocketPath } from './protocol.js';
 import { Rpc, type Handlers } from './rpc.js';
 
-const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize'];
+const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize', 'metrics'];
 const FLUSH_LIMIT_MS = 20_000;
 
 export interface KeeperOptions {
@@ -148,7 +148,9 @@ export class Keeper {
       (params, { signal }) => {
         if (this.#state === 'leaving') throw new CephError('EAGAIN', 'the engine is being replaced');
         this.#calls++;
-        return this.#custody.crew.forward(method, params, signal).finally(() => setImmediate(answered));
+        const { crew } = this.#custody;
+        const answer = method === 'metrics' ? crew.metrics() : crew.forward(method, params, signal);
+        return answer.finally(() => setImmediate(answered));
       };
     const handlers = Object.fromEntries(CLIENT_CALLS.map((method) => [method, forward(method)]));
     const client = new Rpc(lineLink(new Socket({ fd: socket })), 'a client', handlers);

@@ -77,7 +77,7 @@ export const waitForSizeSchema = z.strictObject({ volumeId: name, size: z.int().
 
 /**
  * - `attaching`: the first attach has not finished.
- * - `healthy`: serving. `problem` may still tell of slow requests.
+ * - `healthy`: serving. `problem` may still tell of slow requests or lost data.
  * - `recovering`: I/O waits, and will go on by itself.
  * - `fenced`: the volume was taken from this node. I/O fails until it is detached.
  * - `dead`: nothing serves it, because the engine lost its key or its descriptors. Attach or detach it.
@@ -90,6 +90,10 @@ export interface AttachmentStatus {
   health: Health;
   /** What is wrong, for a person. */
   problem?: string | undefined;
+  /** How many requests have been waiting for long. */
+  slowRequests?: number | undefined;
+  /** Whether files of a CephFS mount have lost unsynced data or locks. `problem` tells which. */
+  dataLost?: boolean | undefined;
   transport?: Transport | undefined;
   /** The block device, such as /dev/nbd0. */
   device?: string | undefined;
@@ -103,6 +107,33 @@ export interface VolumeStatus extends AttachmentStatus {
   volumeId: string;
   spec: VolumeSpec;
   labels: Labels;
+}
+
+export type IoOperation = 'read' | 'write' | 'flush' | 'discard' | 'write_zeroes' | 'metadata';
+
+/** The requests of one operation that have been answered since the volume's worker took it. */
+export interface IoCounts {
+  operation: IoOperation;
+  requests: number;
+  errors: number;
+  bytes: number;
+  /** The sum of their latencies. */
+  seconds: number;
+  /** How many took at most so many seconds. The bounds travel along, since two releases may differ in them. */
+  buckets: [seconds: number, requests: number][];
+}
+
+export interface VolumeMetrics extends VolumeStatus {
+  /** Absent while nothing serves the volume. */
+  io?: IoCounts[] | undefined;
+}
+
+/** An engine that has no `metrics` call gives only the volumes' status. */
+export interface EngineMetrics {
+  volumes: VolumeMetrics[];
+  workerRestarts?: number;
+  /** Their volumes are missing. */
+  unresponsiveWorkers?: number;
 }
 
 export interface Holder {

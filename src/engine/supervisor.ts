@@ -32,11 +32,16 @@ export class Supervisor {
   #child: ChildProcess | undefined;
   #restart: NodeJS.Timeout | undefined;
   #stopped = false;
+  #deaths = 0;
 
   constructor(private readonly options: SupervisorOptions) {}
 
   get running(): boolean {
     return this.#worker !== undefined;
+  }
+
+  get restarts(): number {
+    return this.#deaths;
   }
 
   /** Between workers, waits for the next. */
@@ -78,6 +83,7 @@ export class Supervisor {
       child.unref();
       this.#worker = undefined;
       if (this.#stopped) return;
+      this.#deaths++;
       log.error({ workerPid: child.pid, error: message }, 'the worker died; starting another');
       if (Date.now() - startedAt > STABLE_MS) this.#backoff.reset();
       this.#startSoon();

@@ -7,7 +7,7 @@ import type { Attachment, AttachmentContext, Predecessor } from './attachment.js
 import type { ClientPool } from './client-pool.js';
 import type { Parcel } from './kept-volumes.js';
 import { kindOf } from './kinds.js';
-import type { AttachmentStatus, AttachRequest, Credentials, VolumeStatus } from './protocol.js';
+import type { AttachmentStatus, AttachRequest, Credentials, VolumeMetrics, VolumeStatus } from './protocol.js';
 import type { VolumeRecord } from './state-directory.js';
 
 /** What a volume needs of the worker that it is in. */
@@ -46,6 +46,11 @@ export class Volume {
     if (this.#state.name === 'absent') return undefined;
     const { spec, labels } = this.#state.record;
     return { volumeId: this.id, spec, labels, ...this.#health(this.#state) };
+  }
+
+  get metrics(): VolumeMetrics | undefined {
+    const { status } = this;
+    return status && { ...status, io: this.#state.name === 'served' ? this.#state.attachment.io() : undefined };
   }
 
   attach(request: AttachRequest, signal: AbortSignal): Promise<VolumeStatus | undefined> {

@@ -71,6 +71,7 @@ class Worker {
         const entries = volumeId === undefined ? [...this.#volumes.values()] : [this.#volumes.get(volumeId)];
         return entries.flatMap((entry) => entry?.volume.status ?? []);
       },
+      metrics: () => [...this.#volumes.values()].flatMap(({ volume }) => volume.metrics ?? []),
     };
   }
 

@@ -11,6 +11,8 @@ const { EINTR, EIO, ENODEV, ENOENT, ENOSYS } = constants.errno;
 const FUSE_INTERRUPT = 36;
 /** In the high word of a request's id. */
 const RESENT = 0x8000_0000;
+/** struct fuse_write_in, which comes before a write's data. */
+const WRITE_IN_BYTES = 40;
 
 /** Ids count up from 0, so 53 bits of one are enough, and a number is a far cheaper key than a bigint. */
 const keyOf = (low: number, high: number): number => (high & 0x1f_ffff) * 2 ** 32 + low;
@@ -30,7 +32,12 @@ class Request implements Caller {
   abortedBy: 'interrupt' | 'stop' | undefined;
   #controller: AbortController | undefined;
 
-  constructor(header: Arguments) {
+  constructor(
+    header: Arguments,
+    readonly length: number,
+    /** When it was read, if requests are timed. */
+    readonly since: number,
+  ) {
     this.opcode = header.u32();
     this.operation = OPERATIONS[this.opcode];
     this.idLow = header.u32();
@@ -58,6 +65,9 @@ class Request implements Caller {
   }
 }
 
+/** `bytes` is the data that a read or write moved, and `errno` is 0 for a success. */
+export type AnswerObserver = (method: keyof FileSystem, ms: number, bytes: number, errno: number) => void;
+
 export interface DispatcherOptions {
   fileSystem: FileSystem;
   log: Log;
@@ -66,6 +76,8 @@ export interface DispatcherOptions {
   /** Turns part of a request into bytes that the file system may keep. */
   keep: (view: Buffer) => Buffer;
   onIdle(): void;
+  /** Told of every answer but those to lock waits, whose time is other programs'. Requests are timed only with it. */
+  onAnswer?: AnswerObserver | undefined;
 }
 
 /** Turns requests into calls on a file system, and its answers into replies. It does no I/O of its own. */
@@ -85,17 +97,23 @@ export class Dispatcher {
     return Array.from(this.#inFlight.values(), (request) => request.operation!.method);
   }
 
+  /** How many milliseconds each timed request has been under way. */
+  get ages(): number[] {
+    const now = performance.now();
+    return [...this.#inFlight.values()].filter((request) => this.#isTimed(request)).map(({ since }) => now - since);
+  }
+
   get isIdle(): boolean {
     return this.#inFlight.size === 0;
   }
 
   /** Never throws. `bytes` may be reused as soon as this returns. */
   dispatch(bytes: Buffer): void {
-    const { fileSystem, log, keep } = this.#options;
+    const { fileSystem, log, keep, onAnswer } = this.#options;
     if (bytes.length < IN_HEADER_BYTES) return log.error({ length: bytes.length }, 'a FUSE request has no header');
     const input = new Arguments(bytes, keep);
     const length = input.u32();
-    const request = new Request(input);
+    const request = new Request(input, length, onAnswer ? performance.now() : 0);
     const { operation } = request;
     try {
       if (length !== bytes.length) throw new DecodeError(`a request of ${bytes.length} bytes declares ${length}`);
@@ -161,12 +179,23 @@ export class Dispatcher {
     const head = reply instanceof Encoder ? reply.finish() : Buffer.allocUnsafe(OUT_HEADER_BYTES);
     const pieces = Array.isArray(reply) ? [head, ...(reply as Buffer[])] : [head];
     const status = typeof reply === 'number' ? -reply : 0;
-    sealMessage(head, totalLength(pieces), status, request.idLow, request.idHigh);
+    const length = totalLength(pieces);
+    sealMessage(head, length, status, request.idLow, request.idHigh);
     const result = this.#options.send(pieces);
+    if (this.#isTimed(request)) {
+      const { method } = request.operation!;
+      const bytes = method === 'write' ? request.length - IN_HEADER_BYTES - WRITE_IN_BYTES : length - OUT_HEADER_BYTES;
+      const moved = status === 0 && (method === 'read' || method === 'write') ? bytes : 0;
+      this.#options.onAnswer!(method, performance.now() - request.since, moved, typeof reply === 'number' ? reply : 0);
+    }
     // Those two mean that the mount has gone. For a reply of the wrong size the kernel fails the request itself.
     if (result < 0 && result !== -ENOENT && result !== -ENODEV) {
       this.#complain(request, { errno: -result }, 'the kernel refused a FUSE reply');
     }
+  }
+
+  #isTimed({ operation }: Request): boolean {
+    return this.#options.onAnswer !== undefined && operation !== undefined && operation.reply === undefined;
   }
 
   #complain({ operation, opcode, node }: Request, fields: object, message: string): void {

@@ -5,7 +5,7 @@ import { silentLog, type Log } from '../ceph/support/log.js';
 import { deferred, waitFor, type CallOptions } from '../ceph/support/wait.js';
 import { DescriptorWatch, duplicate, ioctlNow, readNow, systemError, WOULD_BLOCK, writeNow } from '../linux/index.js';
 import { keep, makeResident, readBuffer } from './buffers.js';
-import { Dispatcher } from './dispatcher.js';
+import { Dispatcher, type AnswerObserver } from './dispatcher.js';
 import type { FileSystem, KernelCache } from './file-system.js';
 import { openFuseDevice, type FuseMount } from './mount.js';
 import { Notifier } from './notifier.js';
@@ -77,7 +77,12 @@ export class FuseServer {
     this.ended = this.#ended.promise;
   }
 
-  serve(fileSystem: FileSystem): void {
+  /** How many milliseconds each request has been under way, if `serve` was given an observer. */
+  get requestAges(): number[] {
+    return this.#dispatcher?.ages ?? [];
+  }
+
+  serve(fileSystem: FileSystem, onAnswer?: AnswerObserver): void {
     if (this.#state !== 'new') throw new CephError('EINVAL', `this FUSE server cannot start: it is ${this.#state}`);
     if (this.#canResend) this.#notifier.resend();
     this.#state = 'serving';
@@ -85,6 +90,7 @@ export class FuseServer {
       fileSystem,
       log: this.#log,
       keep,
+      onAnswer,
       send: (pieces) => writeNow(this.#own, pieces.map(makeResident)),
       onIdle: () => this.#settleSoon(),
     });

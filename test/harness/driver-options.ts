@@ -18,5 +18,6 @@ export function driverOptions(type: DriverOptions['type'], directory: string): D
     domainLabels: [],
     secretDirectory: undefined,
     healthPort: undefined,
+    metrics: undefined,
   };
 }

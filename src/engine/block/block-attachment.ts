@@ -3,7 +3,8 @@ import { BLOCKLISTED, CephError, hasCode, toError } from '../../ceph/support/err
 import { Condition, describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
 import { findNbdDriver } from '../../nbd/kernel-device.js';
 import type { Attachment, AttachmentContext, Predecessor, StartOptions } from '../attachment.js';
-import type { AttachmentStatus, BlockSpec } from '../protocol.js';
+import type { AttachmentStatus, BlockSpec, IoCounts } from '../protocol.js';
+import { describeSlowRequests } from '../slow-requests.js';
 import { FencedError } from './claim.js';
 import type { Frontend, FrontendHost } from './frontend.js';
 import { startLoop } from './loop-frontend.js';
@@ -84,10 +85,16 @@ export class BlockAttachment implements Attachment {
   status(): AttachmentStatus {
     const phase = this.#phase;
     const size = this.#kernelSize || this.state.size;
-    const device = { transport: this.#frontend?.transport, device: this.#frontend?.path, size };
+    const slow = this.#device.slowRequests;
+    const device = {
+      transport: this.#frontend?.transport,
+      device: this.#frontend?.path,
+      size,
+      slowRequests: slow.length,
+    };
     switch (phase.name) {
       case 'open':
-        return { ...device, health: 'healthy', problem: this.#device.slowRequests, client: phase.session.client };
+        return { ...device, health: 'healthy', problem: describeSlowRequests(slow), client: phase.session.client };
       case 'recovering':
         return { ...device, health: 'recovering', problem: `waiting for ${this.#awaited()}` };
       case 'fenced':
@@ -95,6 +102,10 @@ export class BlockAttachment implements Attachment {
       case 'ended':
         return { ...device, health: 'recovering', problem: 'it is being handed over or detached' };
     }
+  }
+
+  io(): IoCounts[] {
+    return this.#device.io;
   }
 
   settled({ signal }: CallOptions): Promise<void> {

@@ -1,6 +1,8 @@
 import { BLOCKLISTED, hasCode, toError } from '../../ceph/support/errors.js';
 import { deferred, type Deferred } from '../../ceph/support/wait.js';
 import type { BlockDevice } from '../../nbd/block-device.js';
+import { IoMeter } from '../io-meter.js';
+import type { IoCounts } from '../protocol.js';
 
 const SLOW_MS = 10_000;
 
@@ -17,6 +19,13 @@ export class ResilientDevice implements BlockDevice {
   readonly #resizeListeners = new Set<(size: number) => Promise<void> | void>();
   /** The unfinished requests, oldest first. */
   readonly #requests = new Set<{ since: number }>();
+  readonly #meters = {
+    read: new IoMeter('read'),
+    write: new IoMeter('write'),
+    flush: new IoMeter('flush'),
+    discard: new IoMeter('discard'),
+    writeZeroes: new IoMeter('write_zeroes'),
+  };
   #state: State = { name: 'holding', changed: deferred() };
 
   constructor(
@@ -30,11 +39,14 @@ export class ResilientDevice implements BlockDevice {
     return this.#state.name !== 'connected' || this.#state.image.needsFlush;
   }
 
-  /** Says so if requests have been waiting for long. */
-  get slowRequests(): string | undefined {
-    const now = Date.now();
-    const slow = [...this.#requests].filter(({ since }) => now - since > SLOW_MS);
-    return slow[0] && `${slow.length} slow requests, the oldest ${Math.round((now - slow[0].since) / 1000)} s old`;
+  /** The ages in milliseconds of the requests that have been waiting for long. */
+  get slowRequests(): number[] {
+    const now = performance.now();
+    return Array.from(this.#requests, ({ since }) => now - since).filter((age) => age > SLOW_MS);
+  }
+
+  get io(): IoCounts[] {
+    return Object.values(this.#meters).map((meter) => meter.counts);
   }
 
   connect(image: BlockDevice): void {
@@ -56,23 +68,23 @@ export class ResilientDevice implements BlockDevice {
   }
 
   read(offset: number, length: number): Promise<Buffer[]> {
-    return this.#run((image) => image.read(offset, length));
+    return this.#run(this.#meters.read, length, (image) => image.read(offset, length));
   }
 
   write(offset: number, data: Buffer): Promise<void> {
-    return this.#run((image) => image.write(offset, data));
+    return this.#run(this.#meters.write, data.length, (image) => image.write(offset, data));
   }
 
   discard(offset: number, length: number): Promise<void> {
-    return this.#run((image) => image.discard(offset, length));
+    return this.#run(this.#meters.discard, length, (image) => image.discard(offset, length));
   }
 
   writeZeroes(offset: number, length: number, options?: { keepAllocated?: boolean }): Promise<void> {
-    return this.#run((image) => image.writeZeroes(offset, length, options));
+    return this.#run(this.#meters.writeZeroes, length, (image) => image.writeZeroes(offset, length, options));
   }
 
   flush(): Promise<void> {
-    return this.#run((image) => image.flush());
+    return this.#run(this.#meters.flush, 0, (image) => image.flush());
   }
 
   onResize(listener: (size: number) => Promise<void> | void): () => void {
@@ -86,8 +98,9 @@ export class ResilientDevice implements BlockDevice {
     this.#state = state;
   }
 
-  async #run<T>(call: (image: BlockDevice) => Promise<T>): Promise<T> {
-    const request = { since: Date.now() };
+  async #run<T>(meter: IoMeter, bytes: number, call: (image: BlockDevice) => Promise<T>): Promise<T> {
+    const request = { since: performance.now() };
+    let failed = false;
     this.#requests.add(request);
     try {
       for (;;) {
@@ -105,7 +118,11 @@ export class ResilientDevice implements BlockDevice {
           if (this.#state === state) throw error;
         }
       }
+    } catch (error) {
+      failed = true;
+      throw error;
     } finally {
+      meter.count(performance.now() - request.since, bytes, failed);
       this.#requests.delete(request);
     }
   }

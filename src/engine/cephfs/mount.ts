@@ -12,10 +12,12 @@ import { describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/supp
 import { FuseServer, mountFuse, type FuseConnection, type FuseHandover } from '../../fuse/index.js';
 import { bindMount, findMount, readMounts, unmount } from '../../linux/index.js';
 import type { Attachment } from '../attachment.js';
-import type { AttachmentStatus, CephfsSpec } from '../protocol.js';
+import type { AttachmentStatus, CephfsSpec, IoCounts } from '../protocol.js';
+import { describeSlowRequests } from '../slow-requests.js';
 import { CephFsAdapter } from './adapter.js';
 import { KernelView } from './kernel-view.js';
 import { Ledger } from './ledger.js';
+import { MountMeters } from './meters.js';
 import { NodeIds } from './node-ids.js';
 import { OpenFiles } from './open-files.js';
 
@@ -82,6 +84,7 @@ export class CephFsMount implements Attachment {
   /** Resolves when the mount is gone and everything is saved. It rejects if changes were lost that nobody was told of. */
   readonly ended: Promise<void>;
   readonly #server: FuseServer;
+  readonly #meters = new MountMeters();
   #state: State = { name: 'closed' };
 
   private constructor(
@@ -195,7 +198,7 @@ export class CephFsMount implements Attachment {
     files.onNewSession = () =>
       void this.#save(fs).catch((err) => this.host.log.warn({ err }, 'cannot save the new session'));
     this.#state = { name: 'serving', served, view };
-    this.#server.serve(new CephFsAdapter(fs, ids, view, files, this.host.guardsQuota));
+    this.#server.serve(new CephFsAdapter(fs, ids, view, files, this.host.guardsQuota), this.#meters.onAnswer);
     return view;
   }
 
@@ -213,10 +216,17 @@ export class CephFsMount implements Attachment {
       (session) => session.capCount > 0 && !session.takesRequests,
     );
     const outage = client.outage ?? (away && `waiting for ${client.mds.describe(away.rank)}`);
-    if (outage) return { health: 'recovering', transport, problem: outage };
-    const slow = client.requests.describeOldest(SLOW_MS);
-    const problem = slow ? `a request is slow: it waits for ${slow}` : state.served.files.describeLosses();
-    return { health: 'healthy', transport, problem, client: formatAddress(client.rados.address) };
+    const slow = this.#server.requestAges.filter((age) => age > SLOW_MS);
+    const losses = state.served.files.describeLosses();
+    const counts = { slowRequests: slow.length, dataLost: losses !== undefined };
+    if (outage) return { health: 'recovering', transport, problem: outage, ...counts };
+    const awaited = client.requests.describeOldest(SLOW_MS);
+    const problem = losses ?? (awaited ? `a request is slow: it waits for ${awaited}` : describeSlowRequests(slow));
+    return { health: 'healthy', transport, problem, ...counts, client: formatAddress(client.rados.address) };
+  }
+
+  io(): IoCounts[] {
+    return this.#meters.counts;
   }
 
   /** Ends an attempt to take over, unless it has just succeeded. */
