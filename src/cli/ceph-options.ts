@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { Credentials, CredentialSources } from '../ceph/rados/index.js';
 
-export type CephOptions = CredentialSources;
+export type CephOptions = Omit<CredentialSources, 'key'>;
 
 export function withCephOptions(command: Command): Command {
   return command

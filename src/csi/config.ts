@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { z } from 'zod';
 import { toError } from '../ceph/support/errors.js';
+import { decodeText } from '../ceph/support/text.js';
 import { CsiError, invalid } from './errors.js';
 import { LONGEST_CLUSTER_ID } from './handle.js';
 import type { DriverType } from './options.js';
@@ -56,8 +57,8 @@ export class ConfigFile {
 
   async #read(): Promise<Entry[]> {
     try {
-      const text = await readFile(this.path, 'utf8');
-      return fileSchema.parse(JSON.parse(text.replace(/^\uFEFF/, ''), normalise));
+      const text = decodeText(await readFile(this.path), 'the file');
+      return fileSchema.parse(JSON.parse(text, normalise));
     } catch (error) {
       throw new CsiError('FAILED_PRECONDITION', `cannot use ${this.path}: ${explain(error)}`);
     }

@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { parseKey } from '../ceph/auth/key.js';
 import { toError, tolerate } from '../ceph/support/errors.js';
+import { decodeText } from '../ceph/support/text.js';
 import { CsiError, invalid } from './errors.js';
 import type { Fields } from './messages.js';
 
@@ -37,8 +38,9 @@ export async function readOwnLogin(directory: string, clusterId: string): Promis
   for (const prefix of clusterId.includes('/') ? [''] : [`${clusterId}.`, '']) {
     const secrets: Fields = {};
     for (const field of PAIRS.flat()) {
-      const value = await tolerate(readFile(join(directory, prefix + field), 'utf8'), 'ENOENT');
-      if (value !== undefined) secrets[field] = value;
+      const path = join(directory, prefix + field);
+      const bytes = await tolerate(readFile(path), 'ENOENT');
+      if (bytes) secrets[field] = decodeText(bytes, path);
     }
     if (Object.keys(secrets).length > 0) return parseSecrets(secrets, '--secret-dir');
   }

@@ -1,8 +1,7 @@
-import { decodeAddressVector } from '../encoding/address.js';
 import { Decoder } from '../encoding/decoder.js';
 import { EMPTY, Encoder } from '../encoding/encoder.js';
 import type { Connection } from '../messenger/connection.js';
-import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
+import type { OutgoingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import {
   decodeCommandResult,
@@ -13,8 +12,9 @@ import {
 } from '../mon/command.js';
 import type { MonitorClient } from '../mon/monitor-client.js';
 import { PendingCalls } from '../mon/pending-calls.js';
+import { watchActiveManager, type ActiveManager } from './manager-map.js';
 
-const MessageType = { map: 0x704, command: 0x709, commandReply: 0x70a } as const;
+const MessageType = { command: 0x709, commandReply: 0x70a } as const;
 
 /** Sends commands to whichever mgr is active. It costs nothing until the first one. */
 export class ManagerClient {
@@ -28,10 +28,7 @@ export class ManagerClient {
   ) {}
 
   async command(command: Command, { input = EMPTY, signal }: CommandOptions = {}): Promise<CommandResult> {
-    if (!this.#stopListening) {
-      this.#stopListening = this.monitors.onMessage(MessageType.map, (message) => this.#onMap(message));
-      this.monitors.subscribe('mgrmap');
-    }
+    this.#stopListening ??= watchActiveManager(this.monitors, (manager) => this.#follow(manager));
     const front = encodeCommand(new Encoder(), this.monitors.fsid, command);
     const reply = await this.#calls.call(
       () => ({ type: MessageType.command, version: 1, front, data: [input] }),
@@ -53,20 +50,15 @@ export class ManagerClient {
     else connection?.open();
   }
 
-  #onMap(message: IncomingMessage): void {
-    const decoder = new Decoder(message.front);
-    const { addresses, globalId, available, name } = decoder.struct('MgrMap', 14, () => {
-      decoder.skip(4); // epoch
-      const addresses = decodeAddressVector(decoder);
-      return { addresses, globalId: decoder.u64(), available: decoder.bool(), name: decoder.string() };
-    });
-    if (available && globalId === this.#active?.globalId) return;
+  #follow(manager: ActiveManager | undefined): void {
+    if (manager && manager.globalId === this.#active?.globalId) return;
     this.#active?.connection.close();
     this.#active = undefined;
-    if (!available) return;
+    if (!manager) return;
 
+    const { name, addresses, globalId } = manager;
     const connection = this.messenger.connect({
-      peer: { type: 'mgr', name: `mgr.${name}` },
+      peer: { type: 'mgr', name },
       addresses,
       onReady: () => this.#calls.resend(),
       onReset: () => this.#calls.resend(),

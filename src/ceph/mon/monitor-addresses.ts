@@ -6,8 +6,8 @@ import { CephError } from '../support/errors.js';
 /** A monitor's address as configured. Its host may still be a name; protocol `any` means that the port will tell. */
 export type MonitorSeed = EntityAddress;
 
-const V2_PORT = 3300;
-const V1_PORT = 6789;
+export const V2_PORT = 3300;
+export const V1_PORT = 6789;
 
 /** A bracketed vector such as `[v2:a:3300,v1:a:6789]`, or one address. */
 const ENTRY = /\[(?:[^[\]]|\[[^[\]]*\])*\](?![:/])|[^\s,;]+/g;

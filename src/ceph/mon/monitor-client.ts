@@ -76,6 +76,11 @@ export class MonitorClient {
     return this.#map!.fsid;
   }
 
+  /** The monitors of the newest map. */
+  get members(): readonly wire.Monitor[] {
+    return this.#map!.monitors;
+  }
+
   get config(): ReadonlyMap<string, string> {
     return this.#config!;
   }

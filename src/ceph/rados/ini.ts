@@ -1,4 +1,5 @@
 import { CephError } from '../support/errors.js';
+import { decodeText } from '../support/text.js';
 
 /** Settings by section. Names are normalised, so `mon host`, `mon-host` and `mon_host` are one. */
 export type IniFile = Map<string, Map<string, string>>;
@@ -9,7 +10,7 @@ const VALUE = /^(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|((?:\\.|[^#;\\])*))/;
 export function parseIni(bytes: Buffer, path: string): IniFile {
   const file: IniFile = new Map();
   let sectionName = 'global';
-  const lines = decodeText(bytes).split(/\r\n?|\n/);
+  const lines = decodeText(bytes, path).split(/\r\n?|\n/);
   for (let index = 0; index < lines.length; index++) {
     const lineNumber = index + 1;
     let line = lines[index]!.trim();
@@ -31,10 +32,4 @@ export function parseIni(bytes: Buffer, path: string): IniFile {
     file.set(sectionName, section.set(name.replace(/[\s_-]+/g, '_'), value));
   }
   return file;
-}
-
-/** UTF-8, unless a byte-order mark says otherwise. */
-function decodeText(bytes: Buffer): string {
-  const mark = bytes.toString('hex', 0, 2);
-  return new TextDecoder(mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8').decode(bytes);
 }

@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { parseWireModes } from '../messenger/messenger.js';
 import { CephError, toError, tolerate } from '../support/errors.js';
+import { decodeText } from '../support/text.js';
 import type { Credentials } from './client.js';
 import { parseIni } from './ini.js';
 
@@ -12,6 +13,8 @@ export interface CredentialSources {
   id?: string | undefined;
   /** The path of a keyring. By default ceph.conf's `key`, `keyfile` or `keyring`, then where Ceph's tools look. */
   keyring?: string | undefined;
+  /** The key itself, in place of any file. */
+  key?: string | undefined;
 }
 
 const DEFAULT_KEYRINGS = ['$cluster.$name.keyring', '$cluster.keyring', 'keyring', 'keyring.bin']
@@ -19,7 +22,8 @@ const DEFAULT_KEYRINGS = ['$cluster.$name.keyring', '$cluster.keyring', 'keyring
   .join(',');
 
 /** Reads monitors, user and key from ceph.conf and a keyring, as Ceph's own tools do. */
-export async function loadCredentials({ conf, id = 'admin', keyring }: CredentialSources = {}): Promise<Credentials> {
+export async function loadCredentials(sources: CredentialSources = {}): Promise<Credentials> {
+  const { conf, id = 'admin', keyring, key } = sources;
   const user = id.replace(/^client\./, '');
   const name = `client.${user}`;
   const chosenConf = conf ?? process.env.CEPH_CONF;
@@ -40,16 +44,23 @@ export async function loadCredentials({ conf, id = 'admin', keyring }: Credentia
 
   const findKey = async (): Promise<string | undefined> => {
     if (setting('auth_client_required') === 'none') return undefined;
+    if (key !== undefined) return key;
     if (keyring) return keyFromKeyring([keyring], name);
     const keyfile = setting('keyfile');
-    if (keyfile) return (await readFirst('keyfile', [expand(keyfile)])).bytes.toString();
+    if (keyfile) return keyFromFile(expand(keyfile));
     return setting('key') || keyFromKeyring(expand(setting('keyring') ?? DEFAULT_KEYRINGS).split(/\s*,\s*/), name);
   };
   const modes = setting('ms_client_mode');
   return { monitors, user, key: await findKey(), modes: modes ? parseWireModes('ms_client_mode', modes) : undefined };
 }
 
-async function keyFromKeyring(paths: string[], name: string): Promise<string> {
+/** Reads a file that holds a key and nothing else. */
+export async function keyFromFile(path: string): Promise<string> {
+  return decodeText((await readFirst('keyfile', [path])).bytes, path).trim();
+}
+
+/** The key of `name`, such as `client.admin`, in the first of the keyrings that exists. */
+export async function keyFromKeyring(paths: string[], name: string): Promise<string> {
   const { path, bytes } = await readFirst('keyring', paths);
   const key = parseIni(bytes, path).get(name)?.get('key');
   if (!key) throw new CephError('EINVAL', `${path} has no key for ${name}`);
