@@ -10,7 +10,7 @@ import { mkdir, mkdtemp, readFile, rename, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { uniqueName } from './cluster.js';
-import { eventually, run, start } from './process.js';
+import { eventually, projectRoot, run, start } from './process.js';
 
 const quote = (word: string) => `'${word.replaceAll("'", `'\\''`)}'`;
 
@@ -108,7 +108,8 @@ export class Guest {
     ];
     const console = openSync(join(this.directory, 'console'), 'a');
     // The kernel is many host processes. In a PID namespace of their own, all of them end with the first.
-    const contained = ['unshare', '--pid', '--kill-child', 'setsid', 'linux.uml', ...parameters];
+    const kernel = ['env', `LD_PRELOAD=${await this.#buildShim()}`, 'linux.uml', ...parameters];
+    const contained = ['unshare', '--pid', '--kill-child', 'setsid', ...kernel];
     this.#kernel = start(network.command(...contained), {
       stdio: ['ignore', console, console],
       env: { TMPDIR: '/dev/shm' },
@@ -161,6 +162,13 @@ export class Guest {
 
   get #running() {
     return this.#kernel?.exitCode === null && this.#kernel.signalCode === null;
+  }
+
+  async #buildShim() {
+    const library = join(this.directory, 'whole-xstate.so');
+    const source = join(projectRoot, 'test/harness/whole-xstate.c');
+    await run(['cc', '-O2', '-shared', '-fPIC', '-Wl,-z,now', '-o', library, source]);
+    return library;
   }
 
   #initScript(modules: string[], gateway: string) {
