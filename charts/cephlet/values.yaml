@@ -10,6 +10,8 @@ ceph:
   clusterID: ceph
   # More clusters for StorageClasses of your own, as entries of ceph-csi's config.json.
   extraClusters: []
+  # Other names that volume handles have for these clusters and their pools, as entries of ceph-csi's cluster-mapping.json.
+  clusterMapping: []
   # More Secrets that the driver may read, as { namespace, name }: those that your own classes and volumes name.
   extraSecrets: []
 
@@ -25,6 +27,8 @@ rbd:
   domainLabels: []
   # The port of the driver's probes. The node plugin takes it on the node's own address.
   healthPort: 9818
+  # The port of its metrics, likewise, with metrics.enabled.
+  metricsPort: 9838
   storageClass:
     create: true
     name: cephlet-rbd
@@ -53,6 +57,7 @@ cephfs:
   # The subvolume group of the volumes. It must exist already.
   subvolumeGroup: csi
   healthPort: 9819
+  metricsPort: 9839
   storageClass:
     create: true
     name: cephlet-cephfs
@@ -103,7 +108,7 @@ controller:
   # How long a sidecar waits for one call.
   timeout: 150s
   leaderElection: { leaseDuration: 15s, renewDeadline: 10s, retryPeriod: 5s }
-  # For clusters whose pod network cannot reach Ceph. The controller then takes each driver's healthPort plus 10.
+  # For clusters whose pod network cannot reach Ceph. The controller then takes each driver's ports plus 10.
   hostNetwork: false
   priorityClassName: system-cluster-critical
   nodeSelector: { kubernetes.io/os: linux }
@@ -141,6 +146,22 @@ engine:
   # Set no memory limit: reaching it would stop every volume on the node.
   resources:
     requests: { cpu: 100m, memory: 256Mi }
+
+metrics:
+  # Has the controller and the node plugin serve /metrics on each driver's metricsPort, to anyone who can reach it.
+  enabled: false
+  # These two need the Prometheus Operator. `labels` are for your Prometheus's selectors, such as { release: prometheus }.
+  podMonitor:
+    create: false
+    labels: {}
+    interval: 30s
+  rules:
+    create: false
+    labels: {}
+  # A ConfigMap with a Grafana dashboard. The label is the one that Grafana's dashboard sidecar looks for.
+  dashboard:
+    create: false
+    labels: { grafana_dashboard: '1' }
 
 sidecars:
   # For each sidecar's container.

@@ -62,6 +62,8 @@ spec:
               drop: [ALL]
           # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
           restartPolicy: Always
+          ports:
+            - { name: cephfs-health, containerPort: 9819 }
           startupProbe:
             httpGet: { path: /healthz, port: 9819 }
             periodSeconds: 2
@@ -88,8 +90,6 @@ spec:
             - --log-level=info
             - --controllerserver
             - --secret-dir=/etc/cephlet/key
-          ports:
-            - { name: cephfs-health, containerPort: 9819 }
           volumeMounts:
             - { name: cephfs-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }
@@ -111,6 +111,8 @@ spec:
               drop: [ALL]
           # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
           restartPolicy: Always
+          ports:
+            - { name: rbd-health, containerPort: 9818 }
           startupProbe:
             httpGet: { path: /healthz, port: 9818 }
             periodSeconds: 2
@@ -137,8 +139,6 @@ spec:
             - --log-level=info
             - --controllerserver
             - --secret-dir=/etc/cephlet/key
-          ports:
-            - { name: rbd-health, containerPort: 9818 }
           volumeMounts:
             - { name: rbd-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }

@@ -47,6 +47,8 @@ spec:
             privileged: true
           # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
           restartPolicy: Always
+          ports:
+            - { name: cephfs-health, containerPort: 9819 }
           startupProbe:
             httpGet: { path: /healthz, port: 9819 }
             periodSeconds: 2
@@ -75,8 +77,6 @@ spec:
             - --nodeid=$(NODE_NAME)
             - --state-dir=/var/lib/cephlet
             - --kubernetes
-          ports:
-            - { name: cephfs-health, containerPort: 9819 }
           volumeMounts:
             - { name: cephfs-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }
@@ -96,6 +96,8 @@ spec:
             privileged: true
           # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
           restartPolicy: Always
+          ports:
+            - { name: rbd-health, containerPort: 9818 }
           startupProbe:
             httpGet: { path: /healthz, port: 9818 }
             periodSeconds: 2
@@ -124,8 +126,6 @@ spec:
             - --nodeid=$(NODE_NAME)
             - --state-dir=/var/lib/cephlet
             - --kubernetes
-          ports:
-            - { name: rbd-health, containerPort: 9818 }
           volumeMounts:
             - { name: rbd-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }

@@ -35,6 +35,14 @@ metadata:
     {{- include "cephlet.labels" . | nindent 4 }}
 {{- end }}
 
+{{/* (root, component, labels): the same with more labels, by which Prometheus or Grafana finds the object. */}}
+{{- define "cephlet.monitoringMetadata" -}}
+{{ include "cephlet.metadata" (slice . 0 2) }}
+    {{- with last . }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+{{- end }}
+
 {{/* (root, component, the values that place it): a workload's selector, and its pod up to the containers. */}}
 {{- define "cephlet.pod" -}}
 {{- $values := (first .).Values }}
@@ -83,20 +91,27 @@ securityContext:
     drop: [ALL]
 {{- end }}
 
-{{/* (root, type, the driver's values, health port): a driver container's probes and environment, then the flags that
-both services take. The caller goes on with its own. */}}
+{{/* (root, type, the driver's values, what to add to its ports): a driver container's ports, probes and environment,
+then the flags that both services take. The caller goes on with its own. */}}
 {{- define "cephlet.driver" -}}
 {{- $values := (first .).Values }}
-{{- $driver := index . 2 -}}
+{{- $driver := index . 2 }}
+{{- $healthPort := add $driver.healthPort (last .) }}
+{{- $metricsPort := add $driver.metricsPort (last .) -}}
 # As an init container that keeps running, it starts before the sidecars, which give up on it after 30 s, and stops last.
 restartPolicy: Always
+ports:
+  - { name: {{ index . 1 }}-health, containerPort: {{ $healthPort }} }
+  {{- if $values.metrics.enabled }}
+  - { name: {{ index . 1 }}-metrics, containerPort: {{ $metricsPort }} }
+  {{- end }}
 startupProbe:
-  httpGet: { path: /healthz, port: {{ last . }} }
+  httpGet: { path: /healthz, port: {{ $healthPort }} }
   periodSeconds: 2
   timeoutSeconds: 10
   failureThreshold: 150
 livenessProbe:
-  httpGet: { path: /healthz, port: {{ last . }} }
+  httpGet: { path: /healthz, port: {{ $healthPort }} }
   periodSeconds: 30
   timeoutSeconds: 20
   failureThreshold: 4
@@ -112,7 +127,10 @@ args:
   - --endpoint=unix:///csi/csi.sock
   - --config=/etc/cephlet/config/config.json
   - {{ print "--instanceid=" $values.instanceID | quote }}
-  - --health-port={{ last . }}
+  - --health-port={{ $healthPort }}
+  {{- if $values.metrics.enabled }}
+  - --metricsport={{ $metricsPort }}
+  {{- end }}
   - --log-level={{ $values.logLevel }}
   {{- with $driver.domainLabels }}
   - --domainlabels={{ join "," . }}

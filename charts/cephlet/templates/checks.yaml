@@ -31,3 +31,23 @@
 {{- end }}
 {{- $known = append $known .clusterID }}
 {{- end }}
+{{- range $part := list "podMonitor" "rules" "dashboard" }}
+{{- if and (get $.Values.metrics $part).create (not $.Values.metrics.enabled) }}
+{{- fail (printf "metrics.%s.create needs metrics.enabled" $part) }}
+{{- end }}
+{{- end }}
+{{- if .Values.metrics.enabled }}
+{{- $owners := dict }}
+{{- range $offset := ternary (list 0 10) (list 0) .Values.controller.hostNetwork }}
+{{- range $type, $driver := $drivers }}
+{{- range $field := list "healthPort" "metricsPort" }}
+{{- $port := add (get $driver $field) $offset | toString }}
+{{- $owner := printf "%s.%s%s" $type $field (empty $offset | ternary "" " plus 10 (controller.hostNetwork)") }}
+{{- if hasKey $owners $port }}
+{{- fail (printf "%s and %s are both %s" (get $owners $port) $owner $port) }}
+{{- end }}
+{{- $_ := set $owners $port $owner }}
+{{- end }}
+{{- end }}
+{{- end }}
+{{- end }}

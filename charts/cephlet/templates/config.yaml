@@ -9,6 +9,10 @@ kind: ConfigMap
 data:
   config.json: |
     {{- prepend $ceph.extraClusters $cluster | toPrettyJson | nindent 4 }}
+  {{- with $ceph.clusterMapping }}
+  cluster-mapping.json: |
+    {{- toPrettyJson . | nindent 4 }}
+  {{- end }}
 {{- if $ceph.userKey }}
 ---
 apiVersion: v1

@@ -13,6 +13,7 @@ const EVERYTHING = {
   ceph: {
     ...ceph,
     extraClusters: [{ clusterID: 'other', monitors: ['10.1.0.1'] }],
+    clusterMapping: [{ clusterIDMapping: { old: 'other' } }],
     extraSecrets: [
       { namespace: 'rook', name: 'a' },
       { namespace: 'rook', name: 'b' },
@@ -29,6 +30,12 @@ const EVERYTHING = {
   imageRegistry: 'mirror.example:5000',
   imagePullSecrets: ['pull'],
   podAnnotations: { a: 'b' },
+  metrics: {
+    enabled: true,
+    podMonitor: { create: true, labels: { release: 'prometheus' } },
+    rules: { create: true },
+    dashboard: { create: true },
+  },
   controller: { attacher: true, snapshotter: true, hostNetwork: true, affinity: { nodeAffinity: {} } },
 };
 
@@ -77,6 +84,12 @@ test('monitors and a key give StorageClasses that name the cluster and a Secret 
     assert.equal(parameters.clusterID, cluster.clusterID);
     assert.equal(parameters['csi.storage.k8s.io/node-stage-secret-name'], secret.metadata.name);
   }
+});
+
+test('a cluster mapping goes beside config.json', () => {
+  const config = (chart: typeof plain) => chart.all('ConfigMap').find(({ data }) => data['config.json']).data;
+  assert.deepEqual(Object.keys(config(plain)), ['config.json']);
+  assert.deepEqual(JSON.parse(config(full)['cluster-mapping.json']), EVERYTHING.ceph.clusterMapping);
 });
 
 test('the examples use the classes that the chart makes', () => {
@@ -180,6 +193,30 @@ test('a disabled driver leaves no trace, and without classes no key is needed', 
   assert.doesNotMatch(chart.text, /rbd|secret(s|Name|-dir)/);
 });
 
+test('metrics are off by default', () => assert.doesNotMatch(plain.text, /metrics|monitoring|dashboard/));
+
+test('the PodMonitor finds the port of every driver, and no two ports on a node collide', () => {
+  const [{ metadata, spec }] = full.all('PodMonitor');
+  assert.equal(metadata.labels.release, 'prometheus');
+  const ports = full.containers.flatMap(({ ports = [] }) => ports).map(({ containerPort }) => containerPort);
+  assert.equal(new Set(ports).size, 8);
+  for (const { template } of [full.workload('controller'), full.workload('node')]) {
+    assert.deepEqual({ ...template.metadata.labels, ...spec.selector.matchLabels }, template.metadata.labels);
+    assert.equal(template.metadata.labels[spec.jobLabel], 'cephlet');
+    for (const { ports, args } of template.spec.initContainers) {
+      const scraped = ports.find(({ name }: any) => spec.podMetricsEndpoints.some(({ port }: any) => port === name));
+      assert.ok(args.includes(`--metricsport=${scraped.containerPort}`));
+    }
+  }
+});
+
+test('the alerts and the dashboard are installed as their files have them', () => {
+  const read = (name: string) => readFileSync(join(chartDirectory, 'files', name), 'utf8');
+  assert.deepEqual(full.all('PrometheusRule')[0].spec, loadAllYaml(read('alerts.yaml'))[0]);
+  const { data } = full.all('ConfigMap').find(({ metadata }) => metadata.labels.grafana_dashboard === '1');
+  assert.deepEqual(JSON.parse(data['cephlet.json']), JSON.parse(read('dashboard.json')));
+});
+
 const REFUSED: [string, object, RegExp][] = [
   ['no monitors', { ceph: { ...ceph, monitors: [] } }, /set ceph\.monitors/],
   ['monitors as one string', { ceph: { ...ceph, monitors: 'a,b' } }, /ceph\/monitors.*want array/],
@@ -193,6 +230,17 @@ const REFUSED: [string, object, RegExp][] = [
   ['no surge for the engine', { engine: { maxSurge: 0 } }, /maxSurge/],
   ['too little time for a handover', { engine: { terminationGracePeriodSeconds: 30 } }, /terminationGrace/],
   ['no driver', { rbd: { enabled: false }, cephfs: { enabled: false } }, /set rbd\.enabled or cephfs\.enabled/],
+  ['alerts without metrics', { metrics: { rules: { create: true } } }, /rules\.create needs metrics\.enabled/],
+  [
+    'one port for two uses',
+    { metrics: { enabled: true }, rbd: { metricsPort: 9819 } },
+    /cephfs\.healthPort and rbd\.metricsPort are both 9819/,
+  ],
+  [
+    'a port that the controller takes too',
+    { metrics: { enabled: true }, controller: { hostNetwork: true }, rbd: { metricsPort: 9828 } },
+    /rbd\.healthPort plus 10.* both 9828/,
+  ],
   ['one name for both drivers', { rbd: { driverName: 'cephfs.csi.cephlet' } }, /driverName must differ/],
 ];
 for (const [name, values, message] of REFUSED) {

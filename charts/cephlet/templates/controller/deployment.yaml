@@ -43,11 +43,10 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       initContainers:
         {{- range $type, $driver := $drivers }}
-        {{- $port := add $driver.healthPort (ternary 10 0 $controller.hostNetwork) }}
         - name: {{ $type }}
           {{- include "cephlet.container" (list $ "cephlet" $controller.resources) | nindent 10 }}
           {{- include "cephlet.unprivileged" $ | nindent 10 }}
-          {{- include "cephlet.driver" (list $ $type $driver $port) | nindent 10 }}
+          {{- include "cephlet.driver" (list $ $type $driver (ternary 10 0 $controller.hostNetwork)) | nindent 10 }}
             - --controllerserver
             {{- if $controller.attacher }}
             - --kubernetes
@@ -58,8 +57,6 @@ spec:
             {{- if $driver.secret }}
             - --secret-dir=/etc/cephlet/key
             {{- end }}
-          ports:
-            - { name: {{ $type }}-health, containerPort: {{ $port }} }
           volumeMounts:
             - { name: {{ $type }}-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }

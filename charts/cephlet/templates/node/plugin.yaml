@@ -19,13 +19,11 @@ spec:
           {{- include "cephlet.container" (list $ "cephlet" $.Values.node.resources) | nindent 10 }}
           securityContext:
             privileged: true
-          {{- include "cephlet.driver" (list $ $type $driver $driver.healthPort) | nindent 10 }}
+          {{- include "cephlet.driver" (list $ $type $driver 0) | nindent 10 }}
             - --nodeserver
             - --nodeid=$(NODE_NAME)
             - --state-dir={{ $state }}
             - --kubernetes
-          ports:
-            - { name: {{ $type }}-health, containerPort: {{ $driver.healthPort }} }
           volumeMounts:
             - { name: {{ $type }}-socket, mountPath: /csi }
             - { name: config, mountPath: /etc/cephlet/config, readOnly: true }
