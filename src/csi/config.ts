@@ -1,9 +1,10 @@
 import { readFile } from 'node:fs/promises';
 import { z } from 'zod';
 import { toError } from '../ceph/support/errors.js';
-import { decodeText } from '../ceph/support/text.js';
+import { decodeText, UNDECODED } from '../ceph/support/text.js';
 import { CsiError, invalid } from './errors.js';
 import { LONGEST_CLUSTER_ID } from './handle.js';
+import { NOT_UTF8, parseJsonText } from './json-text.js';
 import type { DriverType } from './options.js';
 import { splitList } from './parameters.js';
 
@@ -58,7 +59,7 @@ export class ConfigFile {
   async #read(): Promise<Entry[]> {
     try {
       const text = decodeText(await readFile(this.path), 'the file');
-      return fileSchema.parse(JSON.parse(text, normalise));
+      return fileSchema.parse(parseJsonText(text, normalise));
     } catch (error) {
       throw new CsiError('FAILED_PRECONDITION', `cannot use ${this.path}: ${explain(error)}`);
     }
@@ -75,6 +76,8 @@ export class ConfigFile {
       throw refuse(`a volume ID has room for a clusterID of ${LONGEST_CLUSTER_ID} bytes`);
     }
     const own = data[this.type];
+    const garbled = Object.entries(own ?? {}).find(([, value]) => String(value).includes(UNDECODED));
+    if (garbled) throw refuse(`${this.type}.${garbled[0]} ${NOT_UTF8}`);
     if (own?.netnamespacefilepath)
       throw refuse("netNamespaceFilePath is not supported; the engine uses its pod's network");
     return {

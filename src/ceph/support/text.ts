@@ -1,6 +1,6 @@
 import { CephError } from './errors.js';
 
-/** What decoding leaves in place of bytes that are not UTF-8. They do no harm in a comment, so the parsers look for it. */
+/** What decoding leaves in place of bytes that are not UTF-8. They are harmless in a comment or an unused field. */
 export const UNDECODED = '\uFFFD';
 
 /** The text of a file that a person saved: UTF-8, unless a byte-order mark says UTF-16. */

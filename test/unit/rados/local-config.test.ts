@@ -50,3 +50,22 @@ test('what is missing or malformed is named, and a line is never quoted', async 
     message: `${keyring}, line 2: expected "[section]" or "name = value"`,
   });
 });
+
+test('a keyring and a keyfile read the same however they were saved', async () => {
+  const saved = (text: string) => [
+    `\ufeff${text}`,
+    text.replaceAll('\n', ' \r\n'),
+    Buffer.from(`\ufeff${text}`, 'utf16le'),
+  ];
+  const conf = file('keyfile.conf', `mon_host = a\nkeyfile = ${directory}/keyfile`);
+  const ring = '# café\n[client.admin]\n\tkey = CCC= ; new\n';
+  for (const content of [...saved(ring), Buffer.from(ring, 'latin1')]) {
+    assert.equal((await loadCredentials({ conf, keyring: file('saved', content) })).key, 'CCC=');
+  }
+  for (const content of saved('DDD=\n')) {
+    file('keyfile', content);
+    assert.equal((await loadCredentials({ conf })).key, 'DDD=');
+  }
+  const keyring = file('unmarked', Buffer.from(ring, 'utf16le'));
+  await assert.rejects(loadCredentials({ conf, keyring }), /unmarked has NUL characters.*save it as UTF-8/);
+});
