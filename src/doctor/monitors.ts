@@ -4,6 +4,7 @@ import { Tickets } from '../ceph/auth/tickets.js';
 import { formatEndpoint, type EntityAddress } from '../ceph/encoding/address.js';
 import { AuthRejected } from '../ceph/messenger/channel.js';
 import { Messenger } from '../ceph/messenger/messenger.js';
+import { refusalCause } from '../ceph/mon/hunt.js';
 import { parseMonitors, resolveSeed, V1_PORT, V2_PORT, type MonitorSeed } from '../ceph/mon/monitor-addresses.js';
 import { MonitorClient } from '../ceph/mon/monitor-client.js';
 import type { Credentials } from '../ceph/rados/index.js';
@@ -63,10 +64,10 @@ export class MonitorSurvey {
       .filter(({ answer }) => !(answer.error instanceof AuthRejected))
       .map(({ address, answer }) => judge(UNNAMED, address, answer));
     if (!refuser) return [verdicts.skipped('no monitor answered'), ...unreached];
-    const cause = key === undefined ? 'no key was given' : 'the key is wrong, or there is no such user';
+    const cause = refusalCause(key !== undefined);
     const refusal = verdicts.failed(`the monitor at ${formatEndpoint(refuser.address)} refused it: ${cause}`, {
-      fix: "Put the key that this prints in the Secret or keyring. If it finds no such user, correct the user's name.",
-      commands: [commandLine('ceph', 'auth', 'get-key', `client.${user}`)],
+      fix: 'This prints the key that belongs in the Secret or keyring, and the caps, which must have a line for mon.',
+      commands: [commandLine('ceph', 'auth', 'get', `client.${user}`)],
     });
     return [refusal, ...unreached.map(softened)];
   }

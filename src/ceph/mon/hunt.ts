@@ -32,6 +32,11 @@ interface Candidate {
 /** How long one monitor has before the next is tried beside it. */
 const HEAD_START_MS = 300;
 
+/** A monitor's refusal is the same for each of these. */
+export function refusalCause(hasKey: boolean): string {
+  return hasKey ? 'the key is wrong, or there is no such user, or it has no mon caps' : 'no key was given';
+}
+
 /** Looks for a monitor that accepts us, in rounds over all that are known, until it finds one or is stopped. */
 export class Hunt {
   #stopped = false;
@@ -145,7 +150,7 @@ export class Hunt {
     if (error instanceof AuthRejected) {
       // Then the key is not to blame, and the next attempt does without the ticket.
       if (this.tickets.discardExpiredLogin()) return;
-      const cause = this.tickets.key ? 'the key is wrong, or there is no such user' : 'no key was given';
+      const cause = refusalCause(this.tickets.key !== undefined);
       const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: ${cause}`;
       this.listener.onRefused(new CephError('EACCES', problem));
     } else if (this.#queue.length + this.#attempts.size === 0) {
