@@ -7,7 +7,12 @@ import { chmod, mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
+import type { TestContext } from 'node:test';
 import { CephFs, type MountOptions } from '../../src/ceph/cephfs/index.js';
+import { MdsSession } from '../../src/ceph/cephfs/mds/session.js';
+import { MessageType } from '../../src/ceph/cephfs/wire/constants.js';
+import { featureMask, OUR_FEATURES, type Feature } from '../../src/ceph/cephfs/wire/features.js';
+import { Encoder } from '../../src/ceph/encoding/encoder.js';
 import { deferred, type Deferred } from '../../src/ceph/support/wait.js';
 import { uniqueName, type Cluster } from './cluster.js';
 import { removeLeftovers } from './leftovers.js';
@@ -193,4 +198,15 @@ export function seeded(seed: number) {
     mixed ^= mixed + Math.imul(mixed ^ (mixed >>> 7), mixed | 61);
     return Math.floor((((mixed ^ (mixed >>> 14)) >>> 0) / 2 ** 32) * limit);
   };
+}
+
+/** Has this process's clients leave a feature out of what they tell an MDS, until the test ends. */
+export function withholdFeature(t: TestContext, feature: Feature) {
+  const { send } = MdsSession.prototype;
+  const ours = new Encoder().u32(8).u64(OUR_FEATURES).finish();
+  t.mock.method(MdsSession.prototype, 'send', function (this: MdsSession, type, front: Buffer, extras) {
+    const at = type === MessageType.session ? front.indexOf(ours) : -1;
+    if (at >= 0) front.writeUInt32LE(OUR_FEATURES & ~featureMask(feature), at + 4);
+    send.call(this, type, front, extras);
+  });
 }

@@ -168,8 +168,12 @@ export class Client {
   }
 
   /** Opens a file at the MDS, which is how it learns what we want of an inode for which we have no capability. */
-  async reopen(inode: Inode, caller = inode.writer ?? inode.file?.opener ?? this.options.caller): Promise<void> {
+  async reopen(inode: Inode, newWriter?: Caller): Promise<void> {
     const writes = inode.wanted & Cap.Fw || inode.unsaved;
+    // The request covers all who have the file open, and the key may not let a later one write.
+    const firstWriter = Array.from(inode.file?.handles ?? []).find((handle) => handle.writable);
+    const writer = writes ? (inode.writer ?? firstWriter?.caller) : undefined;
+    const caller = newWriter ?? writer ?? inode.file?.opener ?? this.options.caller;
     const flags = !writes ? constants.O_RDONLY : inode.file?.readers ? constants.O_RDWR : constants.O_WRONLY;
     const args = (encoder: Encoder): unknown => encoder.u32(flags).zeros(16).i32(-1);
     await this.requests.run({ op: 'open', caller, subject: inode, path: pathOf(inode), args });

@@ -5,9 +5,11 @@ import { BLOCKLISTED, CephError } from '../../support/errors.js';
 import { Condition, type CallOptions } from '../../support/wait.js';
 import type { Client } from '../client.js';
 import { MessageType } from '../wire/constants.js';
+import { missingFeatures } from '../wire/features.js';
 import { RankState, type MdsMap, type RankInfo } from '../wire/mds-map.js';
 import { decodeSession, encodeSession, encodeSessionOpen, SESSION_OPEN_VERSION, SessionOp } from '../wire/session.js';
 import { dispatch } from './dispatch.js';
+import { METRICS_INTERVAL_MS, reportMetrics } from './metrics.js';
 import { loseSession, presentSession, resumeSession, staleSession } from './recovery.js';
 import { MdsSession } from './session.js';
 
@@ -28,6 +30,7 @@ export class MdsCluster {
   /** Why each rank last refused us. It stands until a request has been told. */
   readonly #refusals = new Map<number, CephError>();
   #closing = false;
+  #reportedAt = performance.now();
 
   constructor(private readonly client: Client) {}
 
@@ -129,13 +132,18 @@ export class MdsCluster {
   }
 
   handleSessionMessage(session: MdsSession, { front, version }: IncomingMessage): void {
-    const { op, sequence, maxCaps, metadata, features } = decodeSession(front, version);
+    const { op, sequence, maxCaps, metadata, features, metricTypes } = decodeSession(front, version);
     const { client } = this;
     switch (op) {
       case SessionOp.open:
         session.features = features || session.features;
-        if (session.state === 'opening') this.#opened(session);
-        return;
+        if (session.state !== 'opening') return;
+        session.metricTypes = metricTypes;
+        this.#opened(session);
+        if (sequence <= session.pushes) return;
+        // The MDS had opened the session already, and what it has sent since is lost.
+        session.pushes = sequence;
+        return resumeSession(client, session);
       case SessionOp.renewed:
         if (session.state !== 'opening') return this.#extend(session, sequence);
         // What else the MDS sent with its lost answer is lost too, so we go on as after a failover.
@@ -179,7 +187,14 @@ export class MdsCluster {
   #rejected(session: MdsSession, reason: string): void {
     const message = `mds.${session.daemon.name} refused a session: ${reason}`;
     if (/bl[ao]cklisted/.test(reason)) return this.client.evicted(new CephError(BLOCKLISTED, message));
-    const refusal = new CephError('EACCES', message);
+    const missing = missingFeatures(reason);
+    const refusal = missing
+      ? new CephError(
+          'ENOTSUP',
+          `the file system requires of its clients what cephlet lacks: ${missing.join(', ')} ` +
+            '(see required_client_features in `ceph fs get`)',
+        )
+      : new CephError('EACCES', message);
     this.#refusals.set(session.rank, refusal);
     this.client.requests.failQueued(session.rank, refusal);
     this.lose(session, refusal);
@@ -213,6 +228,9 @@ export class MdsCluster {
       else if (session.state === 'closing') session.requestClose();
       else if (session.isOpeningSlowly(now)) session.askWhetherOpen();
     }
+    if (now - this.#reportedAt < METRICS_INTERVAL_MS) return;
+    this.#reportedAt = now;
+    reportMetrics(this.client);
   }
 
   async close({ signal }: CallOptions): Promise<void> {

@@ -165,6 +165,7 @@ export class Requests {
     const { request, tid, stamp, forwards } = pending;
     if (debug.enabled) debug('to mds.%d: request %d, %s', session.rank, tid, describe(request));
     const front = encodeRequest(request, {
+      headVersion: session.headVersion,
       oldestTid: this.#oldestUnfinished(),
       mapEpoch: this.client.mds.map.epoch,
       retries: pending.retries++,

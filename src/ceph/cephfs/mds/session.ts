@@ -2,7 +2,9 @@ import type { Connection } from '../../messenger/connection.js';
 import type { OutgoingMessage } from '../../messenger/message.js';
 import { CAP_RELEASE_VERSION, encodeCapReleases, type CapRelease } from '../wire/caps.js';
 import { MessageType } from '../wire/constants.js';
+import { featureMask, type Feature } from '../wire/features.js';
 import { RankState, type RankInfo } from '../wire/mds-map.js';
+import type { HeadVersion } from '../wire/request.js';
 import { encodeSession, SessionOp, type ReclaimReply } from '../wire/session.js';
 
 /**
@@ -24,6 +26,7 @@ export class MdsSession {
   /** When we last asked to open or renew. */
   askedAt = performance.now();
   features = 0;
+  metricTypes = 0;
   readOnly = false;
   capCount = 0;
   /** How many messages the MDS has sent unasked. It closes a session only when we have seen them all. */
@@ -46,8 +49,14 @@ export class MdsSession {
     return this.state === 'open' && this.daemon.state >= RankState.active;
   }
 
-  hasFeature(bit: number): boolean {
-    return ((this.features >>> bit) & 1) !== 0;
+  hasFeature(feature: Feature): boolean {
+    return (this.features & featureMask(feature)) !== 0;
+  }
+
+  /** Requests are replayed before a daemon has answered, and it may be older than the one that it replaces. */
+  get headVersion(): HeadVersion {
+    if (this.state !== 'open' || !this.hasFeature('32bits_retry_fwd')) return 1;
+    return this.hasFeature('has_owner_uidgid') ? 3 : 2;
   }
 
   send(type: number, front: Buffer, extras?: Partial<OutgoingMessage>): void {
@@ -66,7 +75,8 @@ export class MdsSession {
 
   /**
    * An MDS that imports our capabilities opens a session for us. If it does so while we are connecting, it loses its
-   * word of that and ignores our own request. It still answers renewals, which it does only for an open session.
+   * word of that, and unless it has `notify_session_state` it ignores our own request. It still answers renewals, which
+   * it does only for an open session.
    */
   askWhetherOpen(): void {
     this.send(MessageType.session, encodeSession(SessionOp.requestRenew, Math.floor(this.askedAt)));

@@ -4,7 +4,7 @@ import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import { OpenFile } from '../data/open-file.js';
 import { Cap } from '../wire/constants.js';
-import type { Caller } from '../wire/request.js';
+import { isSameCaller, type Caller } from '../wire/request.js';
 import { fetchAttributes } from './attributes.js';
 import * as names from './names.js';
 import { setAttributes } from './set-attributes.js';
@@ -21,8 +21,9 @@ export async function open(client: Client, inode: Inode, flags: number, caller: 
   const file = new OpenFile(client, inode, flags, caller);
   try {
     // Any capability keeps a file from being purged, and a reader asks for more when it reads.
-    const known = file.writable ? inode.holds(Cap.Fw) && inode.writer?.uid === caller.uid : inode.caps.length > 0;
-    if (inode.isLive && !known) await client.reopen(inode, caller);
+    // Only the MDS's answer to an open says whether the key lets this caller write: `root_squash` may not.
+    const known = file.writable ? inode.holds(Cap.Fw) && isSameCaller(inode.writer, caller) : inode.caps.length > 0;
+    if (inode.isLive && !known) await client.reopen(inode, file.writable ? caller : undefined);
     else if (file.writable) client.reporter.check(inode);
     if (flags & O_TRUNC) await setAttributes(client, inode, { size: 0 }, caller);
     return file;

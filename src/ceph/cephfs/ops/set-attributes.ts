@@ -5,7 +5,7 @@ import { EPOCH, now } from '../cache/time.js';
 import { pathOf } from '../cache/trace.js';
 import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
-import type { Caller } from '../wire/request.js';
+import { isSameCaller, type Caller } from '../wire/request.js';
 import { assertLive } from './names.js';
 import { checkQuota } from './quota.js';
 
@@ -60,9 +60,10 @@ async function change(client: Client, inode: Inode, changes: AttributeChanges, c
   const ownerChanges = mode !== undefined || uid !== undefined || gid !== undefined;
   const needed = (ownerChanges ? Cap.Ax : 0) | (atime || mtime ? Cap.Fx : 0) || Cap.Ax;
 
-  // The MDS silently drops a flush that the key does not allow, so it must have allowed this caller a write before.
+  // Of a flush that the key does not allow, an older MDS says nothing and drops it, and a newer one leaves the check to
+  // us. So it must have allowed this caller a write before.
   const keepsOwner = (uid ?? inode.uid) === inode.uid && (gid ?? inode.gid) === inode.gid;
-  const allowed = inode.writer?.uid === caller.uid && (keepsOwner || caller.uid === 0);
+  const allowed = isSameCaller(inode.writer, caller) && (keepsOwner || caller.uid === 0);
   if (allowed && inode.holds(needed) && !inode.pendingSnapshot && (size ?? inode.size) >= inode.size) {
     if (mode !== undefined) inode.mode = (inode.mode & FileType.mask) | (mode & PERMISSIONS);
     if (atime || mtime) inode.timeWarpSequence++;

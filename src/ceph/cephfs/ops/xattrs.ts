@@ -5,7 +5,7 @@ import { CephError } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
 import { pathOf } from '../cache/trace.js';
 import type { Client } from '../client.js';
-import { ANY_SHARED, Cap, Feature, formatCaps } from '../wire/constants.js';
+import { ANY_SHARED, Cap, formatCaps } from '../wire/constants.js';
 import { NO_QUOTA, NO_XATTRS, type ByteString, type Xattrs } from '../wire/fields.js';
 import type { Caller } from '../wire/request.js';
 import { fetchAttributes, isFresh } from './attributes.js';
@@ -105,8 +105,7 @@ export async function getXattr(
     return value === undefined ? undefined : Buffer.from(`${value}`);
   }
   const stored = (await storedXattrs(client, inode, caller)).get(name);
-  if (stored || !name.startsWith('ceph.') || !inode.authority?.session.hasFeature(Feature.getVirtualXattr))
-    return stored;
+  if (stored || !name.startsWith('ceph.') || !inode.authority?.session.hasFeature('op_getvxattr')) return stored;
 
   const { result, extra } = await client.requests.attempt({
     op: 'getVirtualXattr',

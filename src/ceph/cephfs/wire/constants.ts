@@ -1,4 +1,4 @@
-/** Numbers from include/ceph_fs.h and mds/cephfs_features.h. */
+/** Numbers from include/ceph_fs.h. */
 
 export const MessageType = {
   mdsMap: 21,
@@ -9,6 +9,7 @@ export const MessageType = {
   reply: 26,
   reclaim: 27,
   reclaimReply: 28,
+  metrics: 29,
   fileSystemList: 103,
   caps: 0x310,
   lease: 0x311,
@@ -80,19 +81,6 @@ export const Op = {
 export type OpName = keyof typeof Op;
 
 export const changesSomething = (op: OpName): boolean => (Op[op] & 0x1000) !== 0;
-
-export const Feature = {
-  jewel: 5,
-  kraken: 6,
-  luminous: 7,
-  mimic: 8,
-  replyEncoding: 9,
-  reclaim: 10,
-  lazyCapWanted: 11,
-  multiReconnect: 12,
-  delegatedInodes: 13,
-  getVirtualXattr: 17,
-} as const;
 
 export const ROOT_INODE = 1n;
 

@@ -1,15 +1,18 @@
-/** MClientRequest, with the version 1 head that every MDS reads. */
+/** MClientRequest. */
 import type { Timestamp } from '../../encoding/decoder.js';
 import { Encoder } from '../../encoding/encoder.js';
 import { Op, type OpName } from './constants.js';
 import { encodeBytes, type ByteString } from './fields.js';
 
-export const REQUEST_VERSION = 4;
+export const REQUEST_VERSION = 6;
 
 export interface Caller {
   uid: number;
   gid: number;
 }
+
+export const isSameCaller = (one: Caller | undefined, other: Caller): boolean =>
+  one?.uid === other.uid && one.gid === other.gid;
 
 /** filepath: a path below an inode. An empty component stands for `.snap`. */
 export interface MdsPath {
@@ -40,7 +43,11 @@ export interface RequestBody {
   args?: (encoder: Encoder) => unknown;
 }
 
+/** 2 has wider counts of retries and forwards, and 3 a new inode's owner. An MDS cannot skip what it does not know. */
+export type HeadVersion = 1 | 2 | 3;
+
 export interface Attempt {
+  headVersion: HeadVersion;
   oldestTid: number;
   mapEpoch: number;
   retries: number;
@@ -54,11 +61,12 @@ export interface Attempt {
 
 const Flag = { replay: 1, wantDentry: 2 } as const;
 const ARGS_LENGTH = 56;
+const HEAD_3_LENGTH = 118;
 
 export function encodeRequest({ op, caller, path, path2 = '', args }: RequestBody, attempt: Attempt): Buffer {
   const encoder = new Encoder(320);
   const flags = (attempt.replayedInode === undefined ? 0 : Flag.replay) | (attempt.wantsDentry ? Flag.wantDentry : 0);
-  encoder.u16(1).u64(attempt.oldestTid).u32(attempt.mapEpoch).u32(flags);
+  encoder.u16(attempt.headVersion).u64(attempt.oldestTid).u32(attempt.mapEpoch).u32(flags);
   encoder.u8(Math.min(attempt.retries, 255)).u8(attempt.forwards).u16(attempt.releases.length);
   encoder
     .u32(Op[op])
@@ -68,6 +76,8 @@ export function encodeRequest({ op, caller, path, path2 = '', args }: RequestBod
   const argsEnd = encoder.length + ARGS_LENGTH;
   args?.(encoder);
   encoder.zeros(argsEnd - encoder.length);
+  if (attempt.headVersion >= 2) encoder.u32(attempt.retries).u32(attempt.forwards);
+  if (attempt.headVersion >= 3) encoder.u32(HEAD_3_LENGTH).u32(caller.uid).u32(caller.gid);
   encodePath(encoder, path);
   encodePath(encoder, typeof path2 === 'string' ? { base: 0n, path: path2 } : path2);
   for (const release of attempt.releases) {
@@ -75,7 +85,9 @@ export function encodeRequest({ op, caller, path, path2 = '', args }: RequestBod
     encoder.u32(release.sequence).u32(release.issueSequence).u32(release.migrateSequence);
     encodeBytes(encoder.u32(release.lease?.sequence ?? 0), release.lease?.name ?? '');
   }
-  return encoder.time(attempt.stamp).u32(1).u64(caller.gid).finish();
+  encoder.time(attempt.stamp).u32(1).u64(caller.gid);
+  // No alternate name, and neither of fscrypt's fields.
+  return encoder.u32(0).u32(0).u32(0).finish();
 }
 
 function encodePath(encoder: Encoder, { base, path }: MdsPath): void {

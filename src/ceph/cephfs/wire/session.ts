@@ -2,8 +2,9 @@
 import { decodeAddressVector } from '../../encoding/address.js';
 import { Decoder } from '../../encoding/decoder.js';
 import { Encoder } from '../../encoding/encoder.js';
-import { Feature } from './constants.js';
+import { OUR_FEATURES } from './features.js';
 import { decodeBytes, decodeCount, decodeQuota, encodeBytes, type ByteString, type Quota } from './fields.js';
+import { OUR_METRIC_TYPES } from './metrics.js';
 import type { RecursiveStats } from './reply.js';
 
 export const SessionOp = {
@@ -22,7 +23,7 @@ export const SessionOp = {
   requestJournalFlush: 12,
 } as const;
 
-export const SESSION_OPEN_VERSION = 3;
+export const SESSION_OPEN_VERSION = 4;
 
 export interface SessionMessage {
   op: number;
@@ -31,7 +32,17 @@ export interface SessionMessage {
   metadata: Map<string, string>;
   /** The first 32 feature bits, or zero when the message has none. */
   features: number;
+  /** Likewise, the types of metrics that the MDS takes. */
+  metricTypes: number;
 }
+
+/** The first 32 bits of a feature_bitset_t. */
+function decodeBitset(decoder: Decoder): number {
+  const bytes = decoder.blob();
+  return bytes.length >= 4 ? bytes.readUInt32LE(0) : 0;
+}
+
+const encodeBitset = (encoder: Encoder, bits: number): Encoder => encoder.u32(8).u64(bits);
 
 export function decodeSession(front: Buffer, version: number): SessionMessage {
   const decoder = new Decoder(front);
@@ -42,8 +53,9 @@ export function decodeSession(front: Buffer, version: number): SessionMessage {
   decoder.skip(4);
   const text = (): string => decoder.string();
   const metadata = version >= 2 ? decoder.map(text, text) : new Map<string, string>();
-  const features = version >= 3 ? decoder.blob() : undefined;
-  return { op, sequence, maxCaps, metadata, features: features && features.length >= 4 ? features.readUInt32LE(0) : 0 };
+  const features = version >= 3 ? decodeBitset(decoder) : 0;
+  const metricTypes = version >= 4 ? decoder.struct('metric_spec_t', 1, () => decodeBitset(decoder)) : 0;
+  return { op, sequence, maxCaps, metadata, features, metricTypes };
 }
 
 const sessionHead = (op: number, sequence: number): Encoder => new Encoder().u32(op).u64(sequence).zeros(16);
@@ -51,14 +63,11 @@ const sessionHead = (op: number, sequence: number): Encoder => new Encoder().u32
 /** Version 1 of MClientSession: the head alone. */
 export const encodeSession = (op: number, sequence: number): Buffer => sessionHead(op, sequence).finish();
 
-/** Bits 0 to 4 are reserved, and every client sets them. */
-const OUR_FEATURES = Object.values(Feature).reduce<number>((mask, bit) => mask | (1 << bit), 0b11111);
-
 export function encodeSessionOpen(metadata: Record<string, string>): Buffer {
-  return sessionHead(SessionOp.requestOpen, 0)
-    .list(Object.entries(metadata), (encoder, [key, value]) => encoder.string(key).string(value))
-    .u32(8)
-    .u64(OUR_FEATURES)
+  const encoder = sessionHead(SessionOp.requestOpen, 0);
+  encoder.list(Object.entries(metadata), (_, [key, value]) => encoder.string(key).string(value));
+  return encodeBitset(encoder, OUR_FEATURES)
+    .struct(1, 1, () => encodeBitset(encoder, OUR_METRIC_TYPES))
     .finish();
 }
 

@@ -18,28 +18,39 @@ function decodeIds(decoder: Decoder, count: number): bigint[] {
   return ids;
 }
 
+function decodeRealm(decoder: Decoder): RealmInfo {
+  const inode = decoder.bigU64();
+  const created = decoder.bigU64();
+  const parent = decoder.bigU64();
+  const parentSince = decoder.bigU64();
+  const sequence = decoder.bigU64();
+  const own = decoder.u32();
+  const prior = decoder.u32();
+  const snapshots = decodeIds(decoder, own);
+  return { inode, created, parent, parentSince, sequence, snapshots, priorParentSnapshots: decodeIds(decoder, prior) };
+}
+
+const STRUCT_HEADER_LENGTH = 6;
+const SHORTEST_WRAPPED_REALM = 64;
+
+/**
+ * An MDS with `new_snaprealm_info` wraps each realm in a versioned struct. A trace can arrive before the MDS's features
+ * do, so the bytes must tell. In a bare realm, the struct's length would be bits 16 to 47 of an inode number: zero for
+ * the MDS's own inodes, and at least 2^24 for the others, which start at 2^40.
+ */
+function isWrapped(trace: Buffer): boolean {
+  if (trace.length < STRUCT_HEADER_LENGTH) return false;
+  const length = trace.readUInt32LE(2);
+  return length >= SHORTEST_WRAPPED_REALM && length < 2 ** 24;
+}
+
 /** A realm and then its ancestors. */
 export function decodeSnapTrace(bytes: Buffer): RealmInfo[] {
   const decoder = new Decoder(bytes);
+  const wrapped = isWrapped(bytes);
   const trace: RealmInfo[] = [];
   while (decoder.remaining > 0) {
-    const inode = decoder.bigU64();
-    const created = decoder.bigU64();
-    const parent = decoder.bigU64();
-    const parentSince = decoder.bigU64();
-    const sequence = decoder.bigU64();
-    const own = decoder.u32();
-    const prior = decoder.u32();
-    const snapshots = decodeIds(decoder, own);
-    trace.push({
-      inode,
-      created,
-      parent,
-      parentSince,
-      sequence,
-      snapshots,
-      priorParentSnapshots: decodeIds(decoder, prior),
-    });
+    trace.push(wrapped ? decoder.struct('SnapRealmInfoNew', 1, () => decodeRealm(decoder)) : decodeRealm(decoder));
   }
   return trace;
 }
