@@ -1,9 +1,9 @@
 #!/bin/bash
-# Installs what `npm run demo` or `npm test` lacks on Debian 12, says so, and builds cephlet.
+# Installs what `npm run demo`, `npm test` or their like lacks on Debian 12, says so, and builds cephlet.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 purpose=${1:-}
-[[ $purpose == demo || $purpose == test || $purpose == bench ]] || { echo "usage: $0 demo|test|bench" >&2; exit 2; }
+[[ $purpose =~ ^(demo|test|reef|bench)$ ]] || { echo "usage: $0 demo|test|reef|bench" >&2; exit 2; }
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/cephlet
 
 say() { echo "setup: $*" >&2; }
@@ -34,6 +34,19 @@ install_tool() {
 install_go_tool() { install_tool "${1##*/}" "$2" go env GOBIN="$cache/bin" go install "$1@$2"; }
 install_crate() { install_tool "$1" "$2" cargo cargo install --quiet --root "$cache" "$1@$2"; }
 
+# Debian 12 has it only in the package of the server, and installing that would start one.
+unpack_promtool() {
+  [[ ! -x $cache/bin/promtool ]] || return 0
+  say "unpacking promtool from the Debian package prometheus into $cache/bin"
+  local scratch
+  scratch=$(mktemp -d)
+  chown _apt "$scratch"
+  (cd "$scratch" && { apt-get download -qq prometheus 2>/dev/null || { apt-get update -qq && apt-get download -qq prometheus; }; })
+  dpkg-deb --extract "$scratch"/prometheus_*.deb "$scratch/files"
+  install -D "$scratch/files/usr/bin/promtool" "$cache/bin/promtool"
+  rm -r "$scratch"
+}
+
 ((EUID == 0)) || fail "run this as root: it mounts file systems and attaches block devices"
 [[ -c /dev/fuse ]] || fail "this machine has no /dev/fuse"
 
@@ -43,6 +56,7 @@ if [[ $purpose != demo ]]; then
   packages+=(attr strace git sqlite3 openssl libacl1-dev)
 fi
 [[ $purpose != bench ]] || packages+=(rbd-nbd)
+[[ $purpose != reef ]] || packages+=(debootstrap patchelf)
 install_packages "${packages[@]}"
 
 if [[ ! node_modules/.package-lock.json -nt package-lock.json ]]; then
@@ -56,9 +70,11 @@ if [[ ! -e $addon || -n $(find binding.gyp src/linux/native -newer $addon) ]]; t
 fi
 npm run --silent build
 
-if [[ $purpose == test ]]; then
+if [[ $purpose == test || $purpose == reef ]]; then
   install_go_tool github.com/kubernetes-csi/csi-test/v5/cmd/csi-sanity v5.6.0
   install_crate pjdfstest 0.2.2
   install_crate fsx 0.3.2
   test/e2e/tools/build.sh helm
+  unpack_promtool
 fi
+[[ $purpose != reef ]] || scripts/install-reef.sh "$cache/reef"

@@ -116,7 +116,8 @@ export class RbdFixture {
   /** Opens an image in librbd, in another process. `call` evaluates Python, in which it is `image`. */
   async librbd(name: string) {
     const script = join(projectRoot, 'test/harness/librbd-peer.py');
-    const command = this.cluster.command('/usr/bin/python3', script, this.pool, this.namespace, name);
+    const python = process.env.CEPHLET_TEST_CEPH_PYTHON ?? '/usr/bin/python3';
+    const command = this.cluster.command(python, script, this.pool, this.namespace, name);
     const child = start(command, { stdio: ['pipe', 'pipe', 'inherit'] });
     this.#cleanups.push(() => stop(child, 'SIGKILL'));
     const lines = createInterface({ input: child.stdout! })[Symbol.asyncIterator]();

@@ -159,6 +159,11 @@ async function writeConf(
     'osd memory target': 2 ** 30,
     'osd op num shards': 2,
     'osd snap trim sleep': 0.001,
+    // Since Quincy, an OSD benchmarks its disk at first boot, and paces recovery and trimming by the result.
+    'osd mclock skip benchmark': true,
+    'osd mclock override recovery settings': true,
+    'osd mclock max capacity iops hdd': 20_000,
+    'osd mclock max sequential bandwidth hdd': 2 ** 30,
     'osd pool default size': Math.min(osds, 2),
     'osd pool default min size': 1,
     'osd pool default pg autoscale mode': 'off',
