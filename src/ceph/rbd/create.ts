@@ -203,16 +203,21 @@ async function list(store: Store, name: string, id: string): Promise<void> {
   }
 }
 
+/** An erasure-coded pool holds no omap, which headers need, unless a cache tier stands in for it. */
+export const takesOmap = ({ erasure, writeTier }: { erasure: boolean; writeTier: number }): boolean =>
+  !erasure || writeTier >= 0;
+
 /** Returns the id of the pool that is to hold the data. */
 async function prepareDataPool(store: Store, name: string | undefined): Promise<number> {
   const { signal } = store;
-  if (store.pool.info.erasure) {
+  if (!takesOmap(store.pool.info)) {
     throw new CephError('EINVAL', `pool ${store.pool.name} is erasure-coded, so it can only be a dataPool`);
   }
   const { pool } = name === undefined ? store : await store.inPool(name, store.pool.namespace);
-  const usable = (): boolean => (!pool.info.erasure || pool.info.ecOverwrites) && pool.info.selfManagedSnaps;
+  const takesOverwrites = (): boolean => takesOmap(pool.info) || pool.info.ecOverwrites;
+  const usable = (): boolean => takesOverwrites() && pool.info.selfManagedSnaps;
   if (!usable()) await pool.client.waitForLatestMap({ signal });
-  if (pool.info.erasure && !pool.info.ecOverwrites) {
+  if (!takesOverwrites()) {
     throw new CephError('EINVAL', `dataPool: ${pool.name} is erasure-coded and lacks allow_ec_overwrites`);
   }
   if (!usable()) {

@@ -3,9 +3,10 @@ import type { Encoder } from '../encoding/encoder.js';
 import { NO_SNAPSHOT, type Operation, type SnapContext } from '../rados/index.js';
 import { CephError, hasCode } from '../support/errors.js';
 import { featuresOf, type Feature } from './features.js';
+import { readFormat1 } from './format1.js';
 import { Layout } from './layout.js';
 import { addNotesRead, type Notes } from './metadata.js';
-import { headerObject } from './object-names.js';
+import { headerObject, isFormat1 } from './object-names.js';
 import { decodeSnapshotScope, type SnapshotScope } from './snapshot-scope.js';
 import { addCall, type Store } from './store.js';
 
@@ -39,6 +40,8 @@ export type SnapshotInfo = Revision &
 
 export interface ImageInfo extends Revision {
   id: string;
+  /** An image of format 1 has no features, and 1970 for every time. */
+  format: 1 | 2;
   features: Feature[];
   layout: Layout;
   objectPrefix: string;
@@ -89,6 +92,7 @@ export function snapshotById({ snapshots }: ImageInfo, id: bigint): SnapshotInfo
 
 /** One round trip, and a second for an image with snapshots. ENOENT means that there is no such image. */
 export async function readHeader(store: Store, id: string): Promise<Header> {
+  if (isFormat1(id)) return (await readFormat1(store, id)).header;
   const label = store.label(id);
   for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
     try {
@@ -133,6 +137,7 @@ async function tryReadHeader(store: Store, id: string): Promise<Header | undefin
   const group = replies.group();
   return {
     id,
+    format: 2,
     features,
     size: sizeReply.u64(),
     ...replies.revision(features),

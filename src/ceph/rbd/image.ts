@@ -2,6 +2,7 @@ import { CephError } from '../support/errors.js';
 import type { CallOptions } from '../support/wait.js';
 import { checkName } from './directory.js';
 import { releaseFormerParent } from './flatten.js';
+import { format1Refusal } from './format1.js';
 import { userSnapshot, type ImageInfo, type SnapshotInfo } from './header.js';
 import type { ImageState } from './image-state.js';
 import type { Task } from './peer-messages.js';
@@ -187,6 +188,7 @@ export class Image {
 
   async #run(task: Task, signal: AbortSignal | undefined): Promise<void> {
     this.#checkWritable();
+    if (this.info.format === 1 && task.op !== 'resize') throw format1Refusal(this.#state.target.label, task.op);
     await this.#session.untilCurrent(signal);
     await this.#session.tasks.run(task, signal);
   }

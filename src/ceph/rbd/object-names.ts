@@ -8,7 +8,17 @@ export const hex16 = (value: number | bigint): string => value.toString(16).padS
 
 export const idObject = (name: string): string => `rbd_id.${name}`;
 export const format1Header = (name: string): string => `${name}.rbd`;
-export const headerObject = (id: string): string => `rbd_header.${id}`;
+
+/**
+ * An image of format 1 has no id, so we give it one: its data objects' prefix, a slash, and its name. The name leads to
+ * the header, and the prefix tells the image from a later one of that name. No id of Ceph's has a slash.
+ */
+export const format1Id = (objectPrefix: string, name: string): string => `${objectPrefix}/${name}`;
+export const isFormat1 = (id: string): boolean => id.includes('/');
+export const format1Name = (id: string): string => id.slice(id.indexOf('/') + 1);
+
+export const headerObject = (id: string): string =>
+  isFormat1(id) ? format1Header(format1Name(id)) : `rbd_header.${id}`;
 
 export function mapObject(id: string, snapId?: bigint): string {
   return snapId === undefined ? `rbd_object_map.${id}` : `rbd_object_map.${id}.${hex16(snapId)}`;

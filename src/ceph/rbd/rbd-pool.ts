@@ -8,10 +8,11 @@ import { readChildren, type ChildSpec } from './children.js';
 import { cloneImage, createImage, type ImageOptions } from './create.js';
 import { addNamespaceCheck, findId, lookUp } from './directory.js';
 import type { LockPolicy } from './exclusive-lock.js';
+import { findFormat1Id } from './format1.js';
 import { readHeader, snapshotById, type ImageInfo, type SnapshotInfo } from './header.js';
 import { Image } from './image.js';
 import { readMetadata, updateMetadata, type MetadataChanges } from './metadata.js';
-import { DIRECTORY, format1Header, headerObject } from './object-names.js';
+import { DIRECTORY, headerObject } from './object-names.js';
 import { encodePeerMessage } from './peer-messages.js';
 import { NOTIFY_SECONDS } from './peers.js';
 import { releaseParent, removeByName, type RemoveOutcome } from './remove.js';
@@ -88,9 +89,8 @@ export class RbdPool {
     const store = this.#store(options);
     if (typeof image !== 'string') return { store, id: image.id, label: store.label(image.id) };
     const label = store.label(image);
-    const id = await findId(store, image);
+    const id = (await findId(store, image)) ?? (await findFormat1Id(store, image));
     if (id !== undefined) return { store, id, label };
-    if (await store.exists(format1Header(image))) throw new CephError('ENOTSUP', `image ${label} has format 1`);
     throw new CephError('ENOENT', `image ${label} does not exist`);
   }
 
@@ -101,13 +101,13 @@ export class RbdPool {
     return (await tolerate(checked, 'ENOENT')) ?? false;
   }
 
-  /** By name. As with `rbd ls`, an image that is half made or half removed may be among them. */
+  /** Those of format 2, by name. As with `rbd ls`, an image that is half made or half removed may be among them. */
   async list(options?: CallOptions): Promise<{ name: string; id: string }[]> {
     const listed = this.#store(options).list(DIRECTORY, 'dir_list', (decoder) => decoder.string());
     return Array.from((await tolerate(listed, 'ENOENT')) ?? [], ([name, id]) => ({ name, id }));
   }
 
-  /** Undefined unless a whole image has the name. */
+  /** Undefined unless a whole image of format 2 has the name. */
   findId(name: string, options?: CallOptions): Promise<string | undefined> {
     return findId(this.#store(options), name);
   }

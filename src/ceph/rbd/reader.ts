@@ -5,7 +5,6 @@ import { checkUsable } from './features.js';
 import { readHeader, snapshotById, type Header, type ParentSpec, type SnapshotInfo } from './header.js';
 import type { Extent, Layout } from './layout.js';
 import { loadMap, MAP_FAULTS } from './object-map.js';
-import { hex16 } from './object-names.js';
 import { ObjectState, ObjectStates } from './object-states.js';
 import { settleAll } from './parallel.js';
 import type { Store } from './store.js';
@@ -18,6 +17,7 @@ interface KnownStates {
 export class Reader {
   readonly layout: Layout;
   readonly #prefix: string;
+  readonly #digits: number;
   readonly #options: { snapId: bigint } | undefined;
   /** Zero without a parent. */
   readonly overlap: number;
@@ -31,12 +31,13 @@ export class Reader {
   ) {
     this.layout = header.layout;
     this.#prefix = `${header.objectPrefix}.`;
+    this.#digits = header.format === 1 ? 12 : 16;
     this.#options = snapshot && { snapId: snapshot.id };
     this.overlap = parent ? ((snapshot ?? header).overlap ?? 0) : 0;
   }
 
   objectName(object: number): string {
-    return this.#prefix + hex16(object);
+    return this.#prefix + object.toString(16).padStart(this.#digits, '0');
   }
 
   /** How many of an object's leading bytes come from the parent for as long as the object is missing. */

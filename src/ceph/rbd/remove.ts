@@ -12,6 +12,7 @@ import {
   type Unfinished,
 } from './directory.js';
 import { releaseFormerParent } from './flatten.js';
+import { refuseFormat1 } from './format1.js';
 import { readHeader, snapshotById, type Header, type ParentSpec } from './header.js';
 import { headerObject, mapObject, OLD_CHILDREN } from './object-names.js';
 import { ObjectState } from './object-states.js';
@@ -35,7 +36,10 @@ export async function removeByName(store: Store, name: string): Promise<RemoveOu
     const found = await readName(store, name);
     // librbd writes the directory entry before the id object, and removes it after.
     const id = found?.id ?? (await lookUp(store, 'dir_get_id', name));
-    if (id === undefined) return 'absent';
+    if (id === undefined) {
+      await refuseFormat1(store, name, 'removal');
+      return 'absent';
+    }
     if (found?.state === 'creating' || found?.state === 'abandoned') {
       if (await abandonCreation(store, name, found)) return 'removed';
     } else {

@@ -1,9 +1,10 @@
 import { CephError, hasCode } from '../support/errors.js';
 import type { Feature } from './features.js';
+import { setFormat1Size } from './format1.js';
 import { checkWhole, type Layout } from './layout.js';
 import { betweenWrites, inTurn, type Maintenance } from './maintenance.js';
 import { resizeInput } from './object-map.js';
-import { headerObject } from './object-names.js';
+import { headerObject, isFormat1 } from './object-names.js';
 import { MOST_MAPPED_OBJECTS } from './object-states.js';
 import { addChange, encodeInput, type Store } from './store.js';
 
@@ -37,7 +38,8 @@ export function resize(maintenance: Maintenance, size: number, allowShrink: bool
     if (size !== oldSize) {
       await betweenWrites(maintenance, async () => {
         await (size > oldSize ? resizeMap() : state.view.writer.truncate(size));
-        await setSize(state.store, id, oldSize, size);
+        const isSet = await (isFormat1(id) ? setFormat1Size : setSize)(state.store, id, oldSize, size);
+        if (!isSet) throw new CephError('ERESTART', 'the size has changed meanwhile');
         if (size > oldSize) return;
         await state.refresh();
         await resizeMap();
@@ -49,13 +51,15 @@ export function resize(maintenance: Maintenance, size: number, allowShrink: bool
 }
 
 /** Without an exclusive lock another client may just have grown the image further, and we would cut it short. */
-async function setSize(store: Store, id: string, from: number, to: number): Promise<void> {
+async function setSize(store: Store, id: string, from: number, to: number): Promise<boolean> {
   try {
     await store.send(headerObject(id), (operation) => {
       operation.assertExists().omapAssert([['size', encodeInput((input) => input.u64(from))]]);
       addChange(operation, 'set_size', (input) => input.u64(to));
     });
+    return true;
   } catch (error) {
-    throw hasCode(error, 'ECANCELED') ? new CephError('ERESTART', 'the size has changed meanwhile') : error;
+    if (hasCode(error, 'ECANCELED')) return false;
+    throw error;
   }
 }

@@ -1,5 +1,6 @@
 import { CephError, tolerate } from '../support/errors.js';
 import { addToDirectory, checkName, freeName, lookUp, nameTaken, readName, removeFromDirectory } from './directory.js';
+import { refuseFormat1 } from './format1.js';
 import { checkWhole } from './layout.js';
 import { idObject } from './object-names.js';
 import { settleAll } from './parallel.js';
@@ -16,7 +17,10 @@ export async function moveToTrash(store: Store, name: string, keepSeconds: numbe
   const label = store.label(name);
   const found = await readName(store, name);
   const id = found ? (found.state === 'whole' ? found.id : undefined) : await lookUp(store, 'dir_get_id', name);
-  if (id === undefined) throw new CephError('ENOENT', `image ${label} does not exist`);
+  if (id === undefined) {
+    await refuseFormat1(store, name, 'the trash');
+    throw new CephError('ENOENT', `image ${label} does not exist`);
+  }
   await settleAll([checkClosed(store, id, label), checkNotMirrored(store, id, label)]);
   await addTrashEntry(store, { id, name, source: 'user', state: 'moving', keepSeconds });
   await finishMove(store, id, name);

@@ -80,16 +80,6 @@ test('bad options are refused by name and leave nothing behind', async (t) => {
   assert.deepEqual(await rbd.children('parent'), []);
 });
 
-test('an image of format 1 is named as such, and its name is taken', async (t) => {
-  const { rbd } = await RbdFixture.create(t, cluster);
-  const plain = new RbdPool(rbd.pool.inNamespace(''));
-  const name = rbd.pool.namespace;
-  await cluster.run(['env', 'RBD_FORCE_ALLOW_V1=1', 'rbd', 'create', '--image-format', '1', '--size', '1M', name]);
-  await assert.rejects(plain.openImage(name), { code: 'ENOTSUP', message: /format 1/ });
-  await assert.rejects(plain.create(name, { size: MiB }), { code: 'EEXIST' });
-  await cluster.rbd('rm', name);
-});
-
 test('of several clients that create one name at once, one image is left', async (t) => {
   const fixture = await RbdFixture.create(t, cluster);
   const clients = [fixture.rbd, await fixture.connect(), await fixture.connect()];
