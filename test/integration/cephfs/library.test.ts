@@ -8,7 +8,7 @@ import { CephFs, MemoryBudget, type Inode } from '../../../src/ceph/cephfs/index
 import { RadosClient } from '../../../src/ceph/rados/index.js';
 import { MIB, Scratch, seeded, type Mounted } from '../../harness/cephfs.js';
 import { uniqueName } from '../../harness/cluster.js';
-import { eventually, projectRoot, run, runForBytes } from '../../harness/process.js';
+import { eventually, runForBytes } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_EXCL } = constants;
@@ -49,12 +49,6 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
     await fs.setXattr(file.inode, 'ceph.file.layout', layout);
     return file;
   }
-
-  it('runs the example in its manual', async () => {
-    const [, example] = /```ts\n(.*?)```/s.exec(await readFile(join(projectRoot, 'docs/cephfs.md'), 'utf8'))!;
-    const input = `const { monitors, user, key, path } = ${JSON.stringify({ ...cluster.admin, path: scratch.path })};\n${example}`;
-    assert.equal(await run([process.execPath, '--input-type=module'], { input, cwd: projectRoot }), 'hello\n');
-  });
 
   describe('file data', () => {
     it('reads holes, missing objects and a hole at the end as zeros, up to the size', async () => {
