@@ -12,7 +12,8 @@ const COLUMNS: Record<string, (volume: VolumeStatus) => string | undefined> = {
   TRANSPORT: ({ transport }) => transport,
   SIZE: ({ size }) => (size === undefined ? undefined : formatSize(size)),
   SLOW: ({ slowRequests }) => slowRequests?.toString(),
-  STATE: ({ health, problem }) => (problem ? `${health}: ${problem}` : health),
+  STATE: ({ health, problem, refusedUser }) =>
+    [health, refusedUser && `the key of client.${refusedUser} is refused`, problem].filter(Boolean).join(': '),
 };
 
 export function statusCommand(): Command {
