@@ -1,7 +1,11 @@
 import { once } from 'node:events';
 import { isIP } from 'node:net';
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { parseClientOptions } from '../csi/client-options.js';
 import type { DriverOptions, DriverType, MetricsEndpoint } from '../csi/options.js';
+import { splitList } from '../csi/parameters.js';
+import { ignoredFlags, withCephCsiFlags } from './ceph-csi-flags.js';
+import { boolean, GoStyleCommand } from './go-flags.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
 import { version } from './version.js';
 
@@ -27,10 +31,16 @@ interface Flags extends LogOptions {
   rbdhardmaxclonedepth: number;
   minsnapshotsonimage: number;
   maxsnapshotsonimage: number;
+  kernelmountoptions?: string;
+  fusemountoptions?: string;
+  v?: number;
 }
 
+/** The verbosity at which ceph-csi logs every request. */
+const DEBUG_VERBOSITY = 5;
+
 export function csiCommand(): Command {
-  return withLogOption(new Command('csi'))
+  return withCephCsiFlags(withLogOption(new GoStyleCommand('csi')))
     .description('serve the CSI controller service, the node service, or both')
     .addOption(new Option('--type <type>', 'the kind of volume').choices(['rbd', 'cephfs']).makeOptionMandatory())
     .option('--endpoint <unix://PATH>', 'the socket to listen on', 'unix:///tmp/csi.sock')
@@ -49,17 +59,30 @@ export function csiCommand(): Command {
     .option('--metricsaddress <ip>', 'the address to serve metrics on (default: $POD_IP, or else loopback)')
     .option('--instanceid <id>', "the suffix of the journal's directory objects", 'default')
     .option('--clustername <name>', 'a name for this Kubernetes cluster, recorded on volumes and snapshots')
-    .option('--rbdsoftmaxclonedepth <n>', 'the clone depth that starts flattening', integer(1, 14), 4)
+    .option('--rbdsoftmaxclonedepth <n>', 'the clone depth that starts flattening', integer(0, 14), 4)
     .option('--rbdhardmaxclonedepth <n>', 'the clone depth at which calls wait for flattening', integer(1, 14), 8)
-    .option('--minsnapshotsonimage <n>', "an image's snapshot count that starts flattening", integer(1, 500), 250)
+    .option('--minsnapshotsonimage <n>', "an image's snapshot count that starts flattening", integer(0, 500), 250)
     .option('--maxsnapshotsonimage <n>', 'the snapshot count at which calls wait for flattening', integer(1, 500), 450)
+    .option('--kernelmountoptions <list>', 'client options for every CephFS volume, comma-separated')
+    .option('--fusemountoptions <list>', 'the same')
+    .option('--v <n>', `from ${DEBUG_VERBOSITY} on, makes debug the default --log-level`, integer(0, 100))
+    .addOption(new Option('--version [boolean]').argParser(boolean).hideHelp())
+    .on('option:version', (text: string | null) => {
+      if (text !== null && !boolean(text)) return;
+      process.stdout.write(`${version}\n`);
+      process.exit(0);
+    })
+    .addHelpText('after', "\nceph-csi's other flags are accepted too. Those that have no effect are logged.")
     .action(serve);
 }
 
-async function serve(flags: Flags): Promise<void> {
+async function serve(flags: Flags, command: Command): Promise<void> {
+  const ignored = ignoredFlags(command);
   const options = driverOptions(flags);
   const { driverName, nodeId: nodeName, domainLabels } = options;
-  const log = createLog(flags);
+  const verbose = (flags.v ?? 0) >= DEBUG_VERBOSITY && command.getOptionValueSource('logLevel') === 'default';
+  const log = createLog(verbose ? { logLevel: 'debug' } : flags);
+  for (const { flag, reason } of ignored) log.info({ flag }, `${flag} has no effect: ${reason}`);
   const stopping = Promise.race([once(process, 'SIGTERM'), once(process, 'SIGINT')]);
   const [{ startDriver }, { inClusterKubernetes }] = await Promise.all([
     import('../csi/driver.js'),
@@ -73,12 +96,6 @@ async function serve(flags: Flags): Promise<void> {
   const stop = await startDriver(options, log, kubernetes);
   await stopping;
   await stop();
-}
-
-/** ceph-csi's manifests spell switches as `--nodeserver=true`. */
-function boolean(text: string): boolean {
-  if (text !== 'true' && text !== 'false') throw new InvalidArgumentError('Use true or false.');
-  return text === 'true';
 }
 
 function integer(least: number, most: number): (text: string) => number {
@@ -132,6 +149,9 @@ function driverOptions(flags: Flags): DriverOptions {
       softSnapshots: flags.minsnapshotsonimage,
       hardSnapshots: flags.maxsnapshotsonimage,
     },
+    mountOptions: (['kernelmountoptions', 'fusemountoptions'] as const).map((flag) =>
+      parseClientOptions(`--${flag}`, splitList(flags[flag] ?? ''), 'mount'),
+    ),
     domainLabels,
     healthPort: flags.healthPort,
     metrics: metricsEndpoint(flags),

@@ -1,8 +1,9 @@
 import type { EngineClient, Labels } from '../engine/client.js';
 import type { Access } from './capability.js';
 import type { SizeRules } from './capacity.js';
+import type { ClusterMapping } from './cluster-mapping.js';
 import type { Session } from './connections.js';
-import type { Entry, EntryFields, Journal } from './journal.js';
+import type { Entry, EntryFields, Journal, Kind } from './journal.js';
 import type { Fields, Topology, TopologyRequirement } from './messages.js';
 import type { Parameters } from './parameters.js';
 import type { StagedVolume } from './staged-volumes.js';
@@ -20,6 +21,10 @@ export interface Backend<S extends Store = Store> {
   parseClass(parameters: Parameters, topology: TopologyRequirement | null): VolumeClass<S>;
   /** The pool or file system that a handle names, if it exists. */
   openStore(session: Session, location: number): Promise<S | undefined>;
+  /** By name, for in-tree volumes. Only RBD has those. */
+  openPool?(session: Session, name: string): Promise<S | undefined>;
+  /** Where else a volume may be, after a failover. */
+  readonly mapping?: ClusterMapping;
   /** Every pool or file system that might hold volumes. */
   locations(session: Session): Promise<number[]>;
   /** Checks a volume's context as far as that is possible without the cluster. */
@@ -42,6 +47,8 @@ export interface Provisioner<S extends Store> {
   prepare(volume: NewVolume<S>): Promise<EntryFields>;
   /** Returns what the finished entry is to hold besides. */
   create(entry: Entry, volume: NewVolume<S>): Promise<EntryFields>;
+  /** What ceph-csi does last, and may have been stopped before, to a volume that exists. It is safe to repeat. */
+  complete(entry: Entry, metadata: Fields): Promise<EntryFields>;
 }
 
 export interface NewVolume<S extends Store> {
@@ -65,6 +72,8 @@ export interface Store {
   /** Whether a retry goes on with an unfinished volume or snapshot. If not, that is removed and another begun. */
   readonly resumable: boolean;
   inspectVolume(entry: Entry): Promise<StoredVolume | undefined>;
+  /** Refuses what the metadata of an image or subvolume marks as encrypted or restricted. */
+  refuseProtected(kind: Kind, entry: Entry): Promise<void>;
   /** Returns the new size. It never shrinks a volume. */
   growVolume(entry: Entry, size: number): Promise<number>;
   removeVolume(entry: Entry): Promise<void>;
@@ -89,6 +98,8 @@ export interface StoredVolume {
 export interface StoredSnapshot {
   /** Zero when unknown. */
   size: number;
+  /** The size is that of its volume today, which may have grown since. */
+  estimated?: boolean;
   createdAt: Date;
 }
 

@@ -1,9 +1,10 @@
-import { hasCode } from '../ceph/support/errors.js';
+import { hasCode, toError } from '../ceph/support/errors.js';
 import type { Backend, Store, StoredSnapshot } from './backend.js';
 import type { Call } from './call.js';
 import type { Authority, Connections, Session } from './connections.js';
-import { CsiError, invalid } from './errors.js';
-import { decodeHandle, uuidOfName } from './handle.js';
+import { CsiError, invalid, statusOf } from './errors.js';
+import { decodeHandle, uuidOfName, type Handle } from './handle.js';
+import { decodeInTreeHandle, isInTree } from './in-tree.js';
 import type { Entry, Kind } from './journal.js';
 import type { Page, PageRequest, Snapshot } from './messages.js';
 
@@ -27,12 +28,22 @@ export class Catalog {
 
   /** Undefined if the ID is not a handle, or its pool, file system or entry is gone. */
   async find(kind: Kind, id: string, authority: Authority, call: Call): Promise<Found | undefined> {
+    if (kind === 'volume' && isInTree(id)) return this.#findInTree(id, authority, call);
     const handle = decodeHandle(id);
     if (!handle) return undefined;
-    const session = await this.connections.open(handle.clusterId, authority, call);
-    const store = await this.backend.openStore(session, handle.location);
-    const entry = await store?.[`${kind}s`].read(handle.uuid);
-    return store && entry && { session, store, entry };
+    const mapped = kind === 'volume' ? await this.backend.mapping?.handles(handle) : undefined;
+    const known = mapped?.length ? await this.connections.config.clusterIds() : [];
+    const places = [handle, ...(mapped ?? [])].filter(({ clusterId }) => known.includes(clusterId));
+    return places.length > 1
+      ? this.#findAmong(places, authority, call)
+      : this.#findAt(kind, places[0] ?? handle, authority, call);
+  }
+
+  /** As in ceph-csi, a static volume's cluster gives way to one that it is mapped to. */
+  async openStatic(clusterId: string, authority: Authority, call: Call): Promise<Session> {
+    const mapped = (await this.backend.mapping?.clusterIds(clusterId)) ?? [];
+    const known = mapped.length > 0 ? await this.connections.config.clusterIds() : [];
+    return this.connections.open(mapped.find((other) => known.includes(other)) ?? clusterId, authority, call);
   }
 
   async get(kind: Kind, id: string, authority: Authority, call: Call): Promise<Found> {
@@ -56,7 +67,13 @@ export class Catalog {
       for (let more = true; more;) {
         const batch = await store[`${kind}s`].list(after, BATCH).catch(skipIfForbidden);
         const finished = batch.entries.filter((entry) => !entry.unfinished);
-        const described = await Promise.all(finished.map((entry) => describe({ session, store, entry })));
+        const described = await Promise.all(
+          finished.map(async (entry) => {
+            const home = decodeHandle(entry.id)?.location ?? location;
+            const holder = home === location ? store : await this.backend.openStore(session, home);
+            return holder && describe({ session, store: holder, entry });
+          }),
+        );
         for (const [index, item] of described.entries()) {
           if (item === undefined) continue;
           if (last && entries.length === maxEntries) return { entries, nextToken: encodeToken(last) };
@@ -68,6 +85,49 @@ export class Catalog {
       }
     }
     return { entries, nextToken: '' };
+  }
+
+  async #findAt(
+    kind: Kind,
+    { clusterId, location, uuid }: Handle,
+    authority: Authority,
+    call: Call,
+  ): Promise<Found | undefined> {
+    const session = await this.connections.open(clusterId, authority, call);
+    const store = await this.backend.openStore(session, location);
+    if (!store) return undefined;
+    const entry = await store[`${kind}s`].read(uuid);
+    if (entry || kind === 'snapshot') return entry && { session, store, entry };
+    const assumed = store.volumes.assume(uuid);
+    return (await store.inspectVolume(assumed)) && { session, store, entry: assumed };
+  }
+
+  /** The first place that has the volume's image, or else its entry. It is not absent while a place refuses the key. */
+  async #findAmong(places: Handle[], authority: Authority, call: Call): Promise<Found | undefined> {
+    let bare: Found | undefined;
+    let refusal: Error | undefined;
+    for (const place of places) {
+      try {
+        const found = await this.#findAt('volume', place, authority, call);
+        if (found && (await found.store.inspectVolume(found.entry))) return found;
+        bare ??= found;
+      } catch (error) {
+        if (!['PERMISSION_DENIED', 'INVALID_ARGUMENT'].includes(statusOf(error))) throw error;
+        refusal ??= toError(error);
+      }
+    }
+    if (refusal && !bare) throw refusal;
+    return bare;
+  }
+
+  async #findInTree(id: string, authority: Authority, call: Call): Promise<Found | undefined> {
+    if (!this.backend.openPool) throw invalid('volume_id', 'is an in-tree handle (mig_), which only RBD has');
+    const { clusterId, pool, image } = decodeInTreeHandle(id);
+    const session = await this.connections.open(clusterId, authority, call);
+    const store = await this.backend.openPool(session, pool);
+    return (
+      store && { session, store, entry: { id, uuid: '', requestName: undefined, backingName: image, blank: true } }
+    );
   }
 
   async *#stores(

@@ -10,7 +10,11 @@ const WITHOUT_EFFECT = new Set(
     // Kernel clients.
     'queue_depth alloc_size rxbounce noudev udev share noshare crc tcp_nodelay mount_timeout osdkeepalive osd_idle_ttl',
     'read_from_replica crush_location force rasize rsize wsize readdir_max_entries readdir_max_bytes caps_max',
-    'recover_session norbytes nowsync wsync',
+    'recover_session norbytes nowsync wsync nocrc notcp_nodelay compression_hint lock_timeout rbytes dirstat nodirstat',
+    'dcache nodcache asyncreaddir noasyncreaddir copyfrom nocopyfrom fsc nofsc write_congestion_kb',
+    'caps_wanted_delay_min caps_wanted_delay_max discard _netdev',
+    // It keeps krbd from reading by an object map that another client has changed. We use one only under the lock.
+    'lock_on_read',
     // Userspace clients.
     'try-netlink reattach-timeout io-timeout timeout nbds_max max_part debug debug-rbd nonempty allow_other',
     'big_writes max_write max_readahead',
@@ -43,4 +47,14 @@ export function parseClientOptions(field: string, options: string[], kind: 'devi
       throw invalid(`${field}:`, `${name === 'ms_mode' ? option : name} is not supported`);
   }
   return result;
+}
+
+/** A PersistentVolume's mountOptions may have options for the kernel's CephFS client among those for any mount. */
+export function splitMountFlags(flags: string[]): ClientOptions {
+  const isForClient = (option: string): boolean =>
+    option.startsWith('ms_mode=') || WITHOUT_EFFECT.has(option.split('=')[0]!);
+  // An SELinux context has commas, inside quotes.
+  const options = flags.flatMap((flag) => (flag.includes('"') ? [flag] : flag.split(',')));
+  const { modes } = parseClientOptions('volume_capability.mount_flags', options.filter(isForClient), 'mount');
+  return { modes, mountFlags: options.filter((option) => !isForClient(option)) };
 }

@@ -5,9 +5,11 @@ import { chooseSize, parseRange } from './capacity.js';
 import { describeSnapshot, notFound, sourceVolumeId, type Catalog, type Found } from './catalog.js';
 import { CsiError, invalid, requireFields } from './errors.js';
 import { decodeHandle } from './handle.js';
+import { isInTree } from './in-tree.js';
 import type { ControllerCalls, Fields, Snapshot } from './messages.js';
 import type { DriverOptions } from './options.js';
 import { Parameters } from './parameters.js';
+import { refuseEncrypted } from './protection.js';
 import { Provisioning } from './provisioning.js';
 
 const CAPABILITIES = [
@@ -45,7 +47,7 @@ export function controllerService(
   /** ceph-csi's StorageClasses give no secrets for these calls, so without any key a well-formed handle passes. */
   async function checkVolumeExists(id: string, context: Fields, secrets: Fields, call: Call): Promise<void> {
     if (new Parameters(context, 'volume_context').boolean('staticVolume')) return;
-    if (!decodeHandle(id)) notFound('volume', id);
+    if (!decodeHandle(id) && !isInTree(id)) notFound('volume', id);
     if (Object.keys(secrets).length === 0 && !connections.hasOwnKey) return;
     const { store, entry } = await catalog.get('volume', id, { secrets, orOwnKey: true }, call);
     if (!(await store.inspectVolume(entry))) notFound('volume', id);
@@ -93,6 +95,8 @@ export function controllerService(
       const size = chooseSize(range, { ...backend.sizes, fallback: 0 });
       call.lock(`volume ${volumeId}`);
       const { store, entry } = await catalog.get('volume', volumeId, { secrets }, call);
+      refuseEncrypted(entry);
+      await store.refuseProtected('volume', entry);
       // Raw block too: the node call is what waits until the device has the new size.
       return { capacityBytes: await store.growVolume(entry, size), nodeExpansionRequired: backend.blockDevices };
     },

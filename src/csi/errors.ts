@@ -62,9 +62,3 @@ const UNSETTLED = new Set<Status>(['CANCELLED', 'DEADLINE_EXCEEDED', 'UNAVAILABL
 export function isFinal(error: unknown): boolean {
   return !UNSETTLED.has(statusOf(error));
 }
-
-/** ceph-csi lets an administrator keep a volume to certain service accounts. Serving it would lift that. */
-export function refuseRestriction(volumeId: string, key: string, accounts: string | undefined): void {
-  if (!accounts) return;
-  throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is restricted by ${key}, which is not supported`);
-}

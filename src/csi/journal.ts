@@ -14,6 +14,9 @@ const KEYS = {
   /** The backing name of the volume that a snapshot was taken of. */
   sourceName: 'csi.source',
   encryptKms: 'csi.volume.encryptKMS',
+  encryptionType: 'csi.volume.encryptionType',
+  /** In hex, the pool that has the directory, if that is not the entry's own. Only ceph-csi before 3.11 wrote it. */
+  directoryPool: 'csi.journalpool',
   /** The handle of the CephFS snapshot that a volume is served from. */
   backingSnapshot: 'csi.volume.backingsnapshotid',
   /** Set until the creation is complete, so whatever it marks has never been handed out. */
@@ -44,6 +47,8 @@ export interface Entry extends EntryFields {
   requestName: string | undefined;
   /** The name of the image, subvolume or snapshot. */
   backingName: string;
+  /** It has no keys, or is missing, so the backing name is a guess. */
+  blank?: boolean;
 }
 
 /**
@@ -55,11 +60,13 @@ export class Journal {
   readonly #directory: string;
 
   constructor(
-    kind: Kind,
+    private readonly kind: Kind,
     private readonly pool: Pool,
     private readonly location: number,
-    instanceId: string,
+    private readonly instanceId: string,
     private readonly session: Session,
+    /** The other pools in which ceph-csi may have put an entry's keys. */
+    private readonly neighbours?: () => Promise<number[]>,
   ) {
     this.#layout = LAYOUTS[kind];
     this.#directory = this.#layout.directory + instanceId;
@@ -70,22 +77,20 @@ export class Journal {
   }
 
   async read(uuid: string): Promise<Entry | undefined> {
-    const { item, nameKey, prefix } = this.#layout;
-    const values = await this.#get(item + uuid, [nameKey, BACKING_NAME_KEY, ...Object.values(KEYS)]);
+    const values = await this.#readKeys(uuid);
     if (!values) return undefined;
-    const text = (key: string): string | undefined => values.get(key)?.toString();
-    return {
-      ...Object.fromEntries(Object.entries(KEYS).map(([field, key]) => [field, text(key)])),
-      uuid,
-      id: this.handleOf(uuid),
-      requestName: text(nameKey),
-      backingName: text(BACKING_NAME_KEY) ?? prefix + uuid,
-    };
+    const { nameKey } = this.#layout;
+    return this.#entryOf(uuid, values.has(nameKey) ? values : new Map([...values, ...(await this.#strayKeys(uuid))]));
+  }
+
+  /** What ceph-csi takes a missing entry to say. Mirroring copies images without their journal. */
+  assume(uuid: string): Entry {
+    return this.#entryOf(uuid, new Map());
   }
 
   async find(requestName: string): Promise<Entry | undefined> {
     const value = await this.#listed(requestName);
-    const entry = await this.#readListed(requestName, value);
+    const entry = this.#poolIn(value) === this.location ? await this.#readListed(requestName, value) : undefined;
     if (!entry || entry.requestName === requestName) return entry;
     const item = this.#layout.item + entry.uuid;
     throw new CsiError('INTERNAL', `${this.#directory} lists ${item} as ${requestName}, not ${entry.requestName}`);
@@ -132,14 +137,18 @@ export class Journal {
   }
 
   /** Frees the entry's request name, unless another entry has it by now. Works in a full pool. */
-  async unlist({ uuid, requestName }: Entry): Promise<void> {
-    if (requestName === undefined || !(await this.#listed(requestName))?.endsWith(uuid)) return;
+  async unlist(entry: Entry): Promise<void> {
+    const { uuid, requestName } = entry;
+    const journal = await this.#withDirectoryOf(entry);
+    if (!journal || requestName === undefined || !(await journal.#listed(requestName))?.endsWith(uuid)) return;
     const operation = new Operation().omapRemove([this.#layout.item + requestName]);
-    await this.pool.operate(this.#directory, operation, { ...this.#options, fullTry: true });
+    await journal.pool.operate(this.#directory, operation, { ...this.#options, fullTry: true });
   }
 
-  async remove({ uuid }: Entry): Promise<void> {
-    await tolerate(this.pool.remove(this.#layout.item + uuid, this.#options), 'ENOENT');
+  async remove(entry: Entry): Promise<void> {
+    for (const journal of new Set([await this.#withDirectoryOf(entry), this])) {
+      if (journal) await tolerate(journal.pool.remove(this.#layout.item + entry.uuid, this.#options), 'ENOENT');
+    }
   }
 
   get #options(): { signal: AbortSignal } {
@@ -151,6 +160,56 @@ export class Journal {
     return tolerate(reading, 'ENOENT');
   }
 
+  #readKeys(uuid: string): Promise<Map<string, Buffer> | undefined> {
+    const { item, nameKey } = this.#layout;
+    return this.#get(item + uuid, [nameKey, BACKING_NAME_KEY, ...Object.values(KEYS)]);
+  }
+
+  #entryOf(uuid: string, values: Map<string, Buffer>): Entry {
+    const { nameKey, prefix } = this.#layout;
+    const text = (key: string): string | undefined => values.get(key)?.toString();
+    return {
+      ...Object.fromEntries(Object.entries(KEYS).map(([field, key]) => [field, text(key)])),
+      uuid,
+      id: this.handleOf(uuid),
+      requestName: text(nameKey),
+      backingName: text(BACKING_NAME_KEY) ?? prefix + uuid,
+      blank: !values.has(nameKey),
+    };
+  }
+
+  /**
+   * For a topology volume, ceph-csi before 3.11 kept the directory in the class's pool. Some releases wrote the entry's
+   * keys there too, and left an empty object in the image's pool with nothing to say where they are.
+   */
+  async #strayKeys(uuid: string): Promise<Map<string, Buffer>> {
+    for (const poolId of (await this.neighbours?.()) ?? []) {
+      const journal = poolId === this.location ? undefined : await this.#inPool(poolId);
+      const values = journal && (await tolerate(journal.#readKeys(uuid), 'EPERM', 'EACCES'));
+      if (values?.has(KEYS.directoryPool)) return values;
+    }
+    return new Map();
+  }
+
+  /** Undefined if that pool is gone. */
+  async #inPool(poolId: number): Promise<Journal | undefined> {
+    if (poolId === this.location) return this;
+    const { kind, instanceId, session, neighbours } = this;
+    const opening = session.rados.pool(poolId, { namespace: this.pool.namespace, ...this.#options });
+    const pool = await tolerate(opening, 'ENOENT');
+    return pool && new Journal(kind, pool, poolId, instanceId, session, neighbours);
+  }
+
+  #withDirectoryOf({ directoryPool }: Entry): Promise<Journal | undefined> {
+    return this.#inPool(directoryPool ? parseInt(directoryPool, 16) : this.location);
+  }
+
+  /** A directory's value is a UUID, after the ID of the entry's pool if that is another. */
+  #poolIn(value: string | undefined): number {
+    const hex = /^([0-9a-f]{16})\//.exec(value ?? '')?.[1];
+    return hex ? parseInt(hex, 16) : this.location;
+  }
+
   async #listed(requestName: string): Promise<string | undefined> {
     const key = this.#layout.item + requestName;
     return (await this.#get(this.#directory, [key]))?.get(key)?.toString();
@@ -158,7 +217,7 @@ export class Journal {
 
   async #readListed(requestName: string, value: string | undefined): Promise<Entry | undefined> {
     const uuid = uuidOfName(value ?? '');
-    const entry = uuid === undefined ? undefined : await this.read(uuid);
+    const entry = uuid === undefined ? undefined : await (await this.#inPool(this.#poolIn(value)))?.read(uuid);
     return entry && { ...entry, requestName: entry.requestName ?? requestName };
   }
 }

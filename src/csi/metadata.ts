@@ -3,7 +3,8 @@ import type { Parameters } from './parameters.js';
 
 /** Sidecars that run with --extra-create-metadata add these to the parameters. They are stored under the same keys. */
 export const OWNER_KEY = 'csi.storage.k8s.io/pvc/namespace';
-export const VOLUME_KEYS = ['csi.storage.k8s.io/pv/name', 'csi.storage.k8s.io/pvc/name', OWNER_KEY];
+export const CLAIM_KEY = 'csi.storage.k8s.io/pvc/name';
+export const VOLUME_KEYS = ['csi.storage.k8s.io/pv/name', CLAIM_KEY, OWNER_KEY];
 export const SNAPSHOT_KEYS = [
   'csi.storage.k8s.io/volumesnapshot/name',
   'csi.storage.k8s.io/volumesnapshot/namespace',

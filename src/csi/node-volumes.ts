@@ -7,14 +7,17 @@ import { describeDevice, detachLoop, findMount, unmount } from '../linux/index.j
 import type { Staging } from './backend.js';
 import type { Call } from './call.js';
 import type { Catalog } from './catalog.js';
+import { clearCephCsiStaging } from './ceph-csi-staging.js';
 import { CsiError, isFinal } from './errors.js';
 import type { Fields } from './messages.js';
 import { Parameters } from './parameters.js';
-import { refuseEncrypted } from './provisioning.js';
+import { refuseEncrypted } from './protection.js';
 import type { Publication, StagedVolume, StagedVolumes } from './staged-volumes.js';
 import { bindTarget, readOnlyLoopOf, releaseLoop, removeTarget } from './targets.js';
 
 type StageWish = Pick<StagedVolume, 'volumeId' | 'stagingPath' | 'access' | 'context'>;
+
+const LABEL_PATIENCE_MS = 5000;
 
 /** Whether I/O reaches Ceph, or will by itself. */
 function isServed(status: VolumeStatus | undefined): boolean {
@@ -65,6 +68,7 @@ export class NodeVolumes {
     call.lock(`volume ${volumeId}`);
     const volume = this.records.get(volumeId) ?? this.records.at(stagingPath);
     if (volume && (volume.volumeId !== volumeId || volume.stagingPath !== stagingPath)) return;
+    if (!volume) await clearCephCsiStaging(volumeId, stagingPath);
     await this.#tearDown(volumeId, stagingPath, call);
   }
 
@@ -127,6 +131,7 @@ export class NodeVolumes {
       ? undefined
       : (this.records.at(stagingPath)?.volumeId ?? (await findMount(stagingPath))?.source);
     if (occupant) throw new CsiError('FAILED_PRECONDITION', `${stagingPath} is taken by ${occupant}`);
+    await clearCephCsiStaging(volumeId, stagingPath);
     return { ...wish, state: 'staging', publications: {} };
   }
 
@@ -139,12 +144,21 @@ export class NodeVolumes {
       ? undefined
       : await catalog.get('volume', volumeId, { secrets }, call);
     if (found) refuseEncrypted(found.entry);
+    // These have no metadata to name their claim. Labels are only shown, so they never fail a staging.
+    const isNameless = !found || found.entry.backingSnapshot !== undefined;
+    const bound = isNameless
+      ? await kubernetes?.volume(volumeId, { signal: AbortSignal.timeout(LABEL_PATIENCE_MS) }).catch(() => undefined)
+      : undefined;
     const staging: Staging = {
       volume,
       engine,
       nodeId,
-      session: found?.session ?? (await catalog.connections.open(context.required('clusterID'), { secrets }, call)),
-      labels: { pv: found?.entry.requestName, namespace: found?.entry.owner },
+      session: found?.session ?? (await catalog.openStatic(context.required('clusterID'), { secrets }, call)),
+      labels: {
+        pv: found?.entry.requestName ?? bound?.name,
+        namespace: bound?.claim?.namespace ?? found?.entry.owner,
+        pvc: bound?.claim?.name,
+      },
       isOutOfService: async (node) => (await kubernetes?.node(node, { signal: call.signal }))?.outOfService ?? false,
       warn: (reason, message) => {
         call.log.warn({ reason }, message);

@@ -1,3 +1,5 @@
+import type { ClientOptions } from './client-options.js';
+
 export type DriverType = 'rbd' | 'cephfs';
 
 /** When RBD images are flattened: in the background past a soft limit, and before going on at a hard one. */
@@ -27,6 +29,8 @@ export interface DriverOptions {
   instanceId: string;
   clusterName: string | undefined;
   limits: FlattenLimits;
+  /** For every CephFS volume. */
+  mountOptions: ClientOptions[];
   domainLabels: string[];
   /** Where a Secret with the driver's own key is mounted. */
   secretDirectory: string | undefined;

@@ -4,6 +4,10 @@ import type { Fields } from './messages.js';
 const TRUE = new Set(['1', 't', 'T', 'true', 'True', 'TRUE']);
 const FALSE = new Set(['0', 'f', 'F', 'false', 'False', 'FALSE']);
 
+/** In Go's spellings. Undefined for any other text. */
+export const parseBoolean = (text: string): boolean | undefined =>
+  TRUE.has(text) ? true : FALSE.has(text) ? false : undefined;
+
 /** Reads class parameters or a volume context. Errors name the field; unknown keys are left alone, as in ceph-csi. */
 export class Parameters {
   constructor(
@@ -30,12 +34,12 @@ export class Parameters {
     return this.values[key];
   }
 
-  /** In Go's spellings. */
   boolean(key: string): boolean | undefined {
     const value = this.values[key];
     if (!value) return undefined;
-    if (!TRUE.has(value) && !FALSE.has(value)) throw this.invalid(key, `must be true or false, not "${value}"`);
-    return TRUE.has(value);
+    const parsed = parseBoolean(value);
+    if (parsed === undefined) throw this.invalid(key, `must be true or false, not "${value}"`);
+    return parsed;
   }
 
   positiveInteger(key: string): number | undefined {

@@ -13,9 +13,11 @@
  *   3. remove the entry                  nothing                           answers
  *
  * Discarding is deleting with steps 2 and 3 exchanged: what the retry looks for must be the last thing to go.
+ *
+ * ceph-csi marks nothing as unfinished and records no source, so for its entries the request has to say what is left.
  */
 import { hasCode, toError } from '../ceph/support/errors.js';
-import type { NewVolume, Source, Store, StoredVolume } from './backend.js';
+import type { NewVolume, Source, Store, StoredSnapshot, StoredVolume } from './backend.js';
 import type { Call } from './call.js';
 import { parseCapabilities } from './capability.js';
 import { chooseSize, inRange, parseRange, withRoomFor } from './capacity.js';
@@ -23,11 +25,13 @@ import { describeSnapshot, notFound, type Catalog } from './catalog.js';
 import type { Session } from './connections.js';
 import { CsiError, invalid, isFinal, requireFields } from './errors.js';
 import { decodeHandle } from './handle.js';
+import { isInTree } from './in-tree.js';
 import type { Entry, EntryFields, Kind } from './journal.js';
 import type { CapacityRange, ContentSource, CreateSnapshotRequest, CreateVolumeRequest } from './messages.js';
 import type { Fields, Snapshot, Volume } from './messages.js';
 import { classContext, metadataOf, OWNER_KEY, SNAPSHOT_KEYS, VOLUME_KEYS } from './metadata.js';
 import { Parameters } from './parameters.js';
+import { refuseEncrypted } from './protection.js';
 
 interface SourceName {
   kind: Kind;
@@ -60,19 +64,36 @@ export class Provisioning {
     const provisioner = await volumeClass.open(session);
     const { store, prefix } = provisioner;
     const contentSource = sourceName && `${sourceName.kind}:${sourceName.id}`;
+    const metadata = metadataOf(parameters, VOLUME_KEYS, this.clusterName);
+    const withSource = async (entry: Entry): Promise<Entry> => {
+      const source =
+        sourceName?.kind === 'volume' ? await this.catalog.find('volume', sourceName.id, { secrets }, call) : undefined;
+      return {
+        ...entry,
+        contentSource,
+        clonedFrom: source?.entry.backingSnapshot ? undefined : source?.entry.backingName,
+      };
+    };
 
-    const { entry, stored } = await findOrCreate('volume', name, store, call, {
+    const { entry, stored, existed } = await findOrCreate('volume', name, store, call, {
       inspect: (candidate) => store.inspectVolume(candidate),
+      adopt: withSource,
       resumes: (unfinished) => unfinished.contentSource === contentSource,
       plan: async () => {
         const source = sourceName && (await this.#findSource(sourceName, session, secrets));
-        const metadata = metadataOf(parameters, VOLUME_KEYS, this.clusterName);
         const volume: NewVolume<Store> = { size: this.#sizeFor(range, source), readOnly, source, metadata };
         const fields = { owner: metadata[OWNER_KEY], contentSource, ...(await provisioner.prepare(volume)) };
         return { prefix, fields, create: (reserved) => provisioner.create(reserved, volume) };
       },
     });
+    const unrecorded = existed && !entry.contentSource;
+    if (unrecorded && sourceName && stored.copied && !entry.backingSnapshot && stored.size < range.requiredBytes) {
+      // ceph-csi grows a copy after it has made it.
+      stored.size = await store.growVolume(entry, chooseSize(range, backend.sizes));
+    }
     checkCompatible(entry, stored, range, contentSource);
+    if (unrecorded && !entry.blank)
+      await store.volumes.finish(entry, await provisioner.complete(await withSource(entry), metadata));
     return {
       volumeId: entry.id,
       capacityBytes: stored.size,
@@ -87,25 +108,32 @@ export class Provisioning {
     requireFields({ name, source_volume_id: sourceVolumeId });
     const parameters = new Parameters(request.parameters, 'parameters');
     const prefix = parameters.namePrefix('snapshotNamePrefix');
+    refuseInTree('source_volume_id', sourceVolumeId);
     const handle = decodeHandle(sourceVolumeId) ?? notFound('volume', sourceVolumeId);
-    if ((parameters.optional('clusterID') ?? handle.clusterId) !== handle.clusterId) {
+    const clusterId = parameters.optional('clusterID') ?? handle.clusterId;
+    const { backend, connections } = this.catalog;
+    if (clusterId !== handle.clusterId && !(await backend.mapping?.clusterIds(handle.clusterId))?.includes(clusterId)) {
       throw parameters.invalid('clusterID', `must be the source volume's, "${handle.clusterId}"`);
     }
 
     call.lock(`the snapshot named ${name}`);
     call.lock(`volume ${sourceVolumeId}`, 'shared');
-    const session = await this.catalog.connections.open(handle.clusterId, { secrets }, call);
+    const found = await this.catalog.find('volume', sourceVolumeId, { secrets }, call);
+    // A repeated request is answered even if the volume is gone by now.
     const store =
-      (await this.catalog.backend.openStore(session, handle.location)) ?? notFound('volume', sourceVolumeId);
+      found?.store ??
+      (await backend.openStore(await connections.open(handle.clusterId, { secrets }, call), handle.location)) ??
+      notFound('volume', sourceVolumeId);
     const sameSource = (candidate: Entry): boolean => candidate.sourceName?.endsWith(handle.uuid) ?? false;
 
     const { entry, stored } = await findOrCreate('snapshot', name, store, call, {
       inspect: (candidate) => store.inspectSnapshot(candidate),
       resumes: sameSource,
       plan: async () => {
-        const source = await store.volumes.read(handle.uuid);
+        const source = found?.entry;
         if (!source || !(await store.inspectVolume(source))) return notFound('volume', sourceVolumeId);
         refuseEncrypted(source);
+        await store.refuseProtected('volume', source);
         await store.prepareSnapshot(source);
         const metadata = metadataOf(parameters, SNAPSHOT_KEYS, this.clusterName);
         const fields = { sourceName: source.backingName, owner: source.owner };
@@ -115,13 +143,11 @@ export class Provisioning {
     if (!sameSource(entry)) {
       throw new CsiError('ALREADY_EXISTS', `the snapshot named ${name} exists, and was taken of ${entry.sourceName}`);
     }
-    return describeSnapshot(store, entry, stored);
+    return { ...describeSnapshot(store, entry, stored), sourceVolumeId };
   }
 
   async delete(kind: Kind, id: string, secrets: Fields, call: Call): Promise<void> {
     requireFields({ [`${kind}_id`]: id });
-    // Success would leave the image behind unnoticed.
-    if (id.startsWith('mig_')) throw invalid(`${kind}_id`, 'is an in-tree handle (mig_), which is not supported');
     call.lock(`${kind} ${id}`);
     const { store, entry } = (await this.catalog.find(kind, id, { secrets }, call)) ?? {};
     if (!store || !entry) return;
@@ -149,15 +175,21 @@ export class Provisioning {
   }
 
   async #findSource({ kind, id }: SourceName, { cluster, call }: Session, secrets: Fields): Promise<Source<Store>> {
-    const { clusterId } = decodeHandle(id) ?? notFound(kind, id);
-    if (clusterId !== cluster.clusterId) {
+    refuseInTree('volume_content_source', id);
+    const refuseCluster = (clusterId: string): never => {
       throw invalid('volume_content_source', `is in cluster "${clusterId}", not in "${cluster.clusterId}"`);
-    }
+    };
+    const { clusterId } = decodeHandle(id) ?? notFound(kind, id);
+    const names = [clusterId, ...((await this.catalog.backend.mapping?.clusterIds(clusterId)) ?? [])];
+    if (!names.includes(cluster.clusterId)) refuseCluster(clusterId);
     call.lock(`${kind} ${id}`, 'shared');
-    const { store, entry } = await this.catalog.get(kind, id, { secrets }, call);
-    const stored = await (kind === 'volume' ? store.inspectVolume(entry) : store.inspectSnapshot(entry));
+    const { session, store, entry } = await this.catalog.get(kind, id, { secrets }, call);
+    if (session.cluster.clusterId !== cluster.clusterId) refuseCluster(session.cluster.clusterId);
+    const stored: Pick<StoredSnapshot, 'size' | 'estimated'> =
+      (await (kind === 'volume' ? store.inspectVolume(entry) : store.inspectSnapshot(entry))) ?? notFound(kind, id);
     refuseEncrypted(entry);
-    return { kind, store, entry, size: (stored ?? notFound(kind, id)).size };
+    await store.refuseProtected(kind, entry);
+    return { kind, store, entry, size: stored.estimated ? 0 : stored.size };
   }
 
   #sizeFor(range: CapacityRange, source: Source<Store> | undefined): number {
@@ -170,6 +202,8 @@ export class Provisioning {
 
 interface Creation<Stored> {
   inspect(entry: Entry): Promise<Stored | undefined>;
+  /** Adds to an entry that has nothing behind it what ceph-csi, if that began it, left out. */
+  adopt?(entry: Entry): Promise<Entry>;
   /** Whether an unfinished entry was begun for this same request. */
   resumes(entry: Entry): boolean;
   plan(): Promise<Plan>;
@@ -181,14 +215,20 @@ async function findOrCreate<Stored>(
   store: Store,
   call: Call,
   creation: Creation<Stored>,
-): Promise<{ entry: Entry; stored: Stored }> {
+): Promise<{ entry: Entry; stored: Stored; existed: boolean }> {
   const journal = store[`${kind}s`];
   let entry = await journal.find(name);
   if (entry) {
     call.lock(`${kind} ${entry.id}`, 'shared');
     const stored = entry.unfinished ? undefined : await creation.inspect(entry);
-    if (stored) return { entry, stored };
-    if (!(entry.unfinished && store.resumable && creation.resumes(entry))) {
+    if (stored) {
+      refuseEncrypted(entry);
+      return { entry, stored, existed: true };
+    }
+    const isForeign = !entry.unfinished && !entry.contentSource && !entry.blank;
+    if (isForeign) entry = (await creation.adopt?.(entry)) ?? entry;
+    const isBegun = entry.unfinished ?? (isForeign && entry.contentSource);
+    if (!(isBegun && store.resumable && creation.resumes(entry))) {
       // The watches of a controller that was killed take half a minute to expire.
       await discard(kind, store, entry).catch((error: unknown) => {
         throw hasCode(error, 'EBUSY')
@@ -215,7 +255,7 @@ async function findOrCreate<Stored>(
     }
     throw error;
   }
-  return { entry, stored: (await creation.inspect(entry)) ?? notFound(kind, entry.id) };
+  return { entry, stored: (await creation.inspect(entry)) ?? notFound(kind, entry.id), existed: false };
 }
 
 async function discard(kind: Kind, store: Store, entry: Entry): Promise<void> {
@@ -227,6 +267,11 @@ async function removeBacking(kind: Kind, store: Store, entry: Entry): Promise<'r
   if (kind === 'snapshot') return store.removeSnapshot(entry);
   await store.removeVolume(entry);
   return 'removed';
+}
+
+function refuseInTree(field: string, id: string): void {
+  if (isInTree(id))
+    throw invalid(field, 'is an in-tree volume (mig_), which has no journal entry and cannot be copied');
 }
 
 function parseSource(source: ContentSource | null): SourceName | undefined {
@@ -244,9 +289,4 @@ function checkCompatible(entry: Entry, stored: StoredVolume, range: CapacityRang
   // ceph-csi does not record what a volume was copied from.
   const same = entry.contentSource ? entry.contentSource === source : stored.copied === (source !== undefined);
   if (!same) throw new CsiError('ALREADY_EXISTS', `${exists}, and has another volume_content_source`);
-}
-
-export function refuseEncrypted({ id, encryptKms }: Entry): void {
-  if (encryptKms === undefined) return;
-  throw new CsiError('FAILED_PRECONDITION', `${id} is encrypted (KMS "${encryptKms}"), which is not supported`);
 }

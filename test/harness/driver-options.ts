@@ -15,6 +15,7 @@ export function driverOptions(type: DriverOptions['type'], directory: string): D
     instanceId: 'default',
     clusterName: undefined,
     limits: { softDepth: 4, hardDepth: 8, softSnapshots: 250, hardSnapshots: 450 },
+    mountOptions: [],
     domainLabels: [],
     secretDirectory: undefined,
     healthPort: undefined,

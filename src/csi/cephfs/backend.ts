@@ -1,17 +1,17 @@
 import { listFileSystems, type FileSystemInfo } from '../../ceph/cephfs/admin/index.js';
 import type { Backend, Stager, VolumeClass } from '../backend.js';
 import { MiB } from '../capacity.js';
-import { parseClientOptions, type ClientOptions } from '../client-options.js';
+import { parseClientOptions, splitMountFlags, type ClientOptions } from '../client-options.js';
 import type { Session } from '../connections.js';
-import { CsiError, invalid, refuseRestriction } from '../errors.js';
+import { CsiError, invalid } from '../errors.js';
+import type { Entry } from '../journal.js';
+import { CLAIM_KEY } from '../metadata.js';
 import type { DriverOptions } from '../options.js';
 import type { Parameters } from '../parameters.js';
 import { CephfsProvisioner } from './provisioner.js';
 import { CephfsStore } from './store.js';
 
-const RESTRICTION_KEY = '.cephfs.csi.ceph.com/serviceaccount';
-
-export function cephfsBackend({ instanceId }: DriverOptions): Backend<CephfsStore> {
+export function cephfsBackend({ instanceId, mountOptions }: DriverOptions): Backend<CephfsStore> {
   const fileSystems = ({ rados, call }: Session): Promise<FileSystemInfo[]> =>
     listFileSystems(rados, { signal: call.signal });
 
@@ -69,7 +69,7 @@ export function cephfsBackend({ instanceId }: DriverOptions): Backend<CephfsStor
       return undefined;
     },
     locations: async (session) => (await fileSystems(session)).map(({ id }) => id),
-    parseContext,
+    parseContext: (context) => parseContext(context, mountOptions),
   };
 }
 
@@ -96,11 +96,23 @@ function configuredOptions({ cluster }: Session): ClientOptions {
   return parseClientOptions('the mount options of config.json', cluster.mountOptions, 'mount');
 }
 
-function parseContext(context: Parameters): Stager<CephfsStore> {
+/** ceph-csi stages from the group in a volume's context, which need not be config.json's. */
+async function storeWith(
+  { store, entry }: { store: CephfsStore; entry: Entry },
+  group: string | undefined,
+): Promise<CephfsStore> {
+  if (!group || group === store.group.name) return store;
+  const other = store.inGroup(group);
+  return (await other.inspectVolume(entry)) ? other : store;
+}
+
+function parseContext(context: Parameters, flagOptions: ClientOptions[]): Stager<CephfsStore> {
   const classOptions = parseMountSettings(context);
   context.refuse(/^backingSnapshotID$/, "name the snapshot's directory in rootPath");
-  context.refuse(/^provisionVolume$/, 'make the PersistentVolume a static one, with clusterID and rootPath');
-  const rootPath = context.boolean('staticVolume') ? context.required('rootPath') : '/';
+  const isStatic = context.boolean('staticVolume');
+  if (!isStatic)
+    context.refuse(/^provisionVolume$/, 'make the PersistentVolume a static one, with clusterID and rootPath');
+  const rootPath = isStatic ? context.required('rootPath') : '/';
   if (!rootPath.startsWith('/') || rootPath.split('/').includes('..')) {
     throw context.invalid('rootPath', 'must be an absolute path without ".."');
   }
@@ -108,13 +120,14 @@ function parseContext(context: Parameters): Stager<CephfsStore> {
   return {
     async stage({ volume, session, engine, labels }, found) {
       const { volumeId, stagingPath, access } = volume;
-      const path = found ? await found.store.rootOf(found.entry) : rootPath;
-      if (found && !found.entry.backingSnapshot) {
-        const accounts = await found.store.group.metadata(found.entry.backingName, RESTRICTION_KEY);
-        refuseRestriction(volumeId, RESTRICTION_KEY, accounts);
+      const store = found && (await storeWith(found, context.values.subvolumeGroup));
+      const path = store ? await store.rootOf(found.entry) : rootPath;
+      if (store) await store.refuseProtected('volume', found.entry);
+      if (store && !found.entry.backingSnapshot) {
+        labels.pvc ??= (await store.group.metadata(found.entry.backingName, CLAIM_KEY))?.trimEnd() || undefined;
       }
-      const options = [...classOptions, configuredOptions(session)];
-      const mountOptions = [...options.flatMap(({ mountFlags }) => mountFlags), ...access.mountFlags];
+      const options = [...classOptions, ...flagOptions, configuredOptions(session), splitMountFlags(access.mountFlags)];
+      const mountOptions = options.flatMap(({ mountFlags }) => mountFlags);
       const request = {
         volumeId,
         labels,

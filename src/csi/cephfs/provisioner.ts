@@ -5,6 +5,7 @@ import type { NewVolume, Provisioner, Source } from '../backend.js';
 import { notFound } from '../catalog.js';
 import { CsiError, invalid } from '../errors.js';
 import type { Entry, EntryFields } from '../journal.js';
+import type { Fields } from '../messages.js';
 import { isCopying, type CephfsStore } from './store.js';
 
 interface CephfsClass {
@@ -49,18 +50,24 @@ export class CephfsProvisioner implements Provisioner<CephfsStore> {
   async create(entry: Entry, { size, source, metadata }: NewVolume<CephfsStore>): Promise<EntryFields> {
     const { store } = this;
     const { backingName, backingSnapshot } = entry;
-    if (backingSnapshot) {
-      await store.referencesTo(backingSnapshot).addVolume(backingName);
-      return {};
-    }
+    if (backingSnapshot) return this.complete(entry, metadata);
     if (source) {
       if (!(await store.group.cloneStatus(backingName))) await this.#startCopy(entry, source);
       await this.#awaitCopy(backingName);
-      if (entry.clonedFrom) await store.group.removeSnapshot(entry.clonedFrom, backingName);
       if (size > 0) await store.growVolume(entry, size);
     } else {
       await store.group.create(backingName, size, this.settings.dataPool);
     }
+    return this.complete(entry, metadata);
+  }
+
+  async complete({ backingName, backingSnapshot, clonedFrom }: Entry, metadata: Fields): Promise<EntryFields> {
+    const { store } = this;
+    if (backingSnapshot) {
+      await store.referencesTo(backingSnapshot).addVolume(backingName);
+      return {};
+    }
+    if (clonedFrom) await store.group.removeSnapshot(clonedFrom, backingName);
     await store.group.setMetadata(backingName, metadata);
     return {};
   }

@@ -9,8 +9,9 @@ import { notFound } from '../catalog.js';
 import type { Session } from '../connections.js';
 import { CsiError, invalid } from '../errors.js';
 import { decodeHandle } from '../handle.js';
-import { Journal, type Entry, type EntryFields } from '../journal.js';
+import { Journal, type Entry, type EntryFields, type Kind } from '../journal.js';
 import type { Fields } from '../messages.js';
+import { refuseRestriction } from '../protection.js';
 import { SnapshotReferences } from './references.js';
 
 export const isCopying = (state: string | undefined): boolean => state === 'pending' || state === 'in-progress';
@@ -26,7 +27,7 @@ export class CephfsStore implements Store {
     readonly session: Session,
     readonly fileSystem: FileSystemInfo,
     private readonly journalPool: Pool,
-    instanceId: string,
+    private readonly instanceId: string,
   ) {
     const { rados, cluster, call } = session;
     this.volumes = new Journal('volume', journalPool, fileSystem.id, instanceId, session);
@@ -45,6 +46,22 @@ export class CephfsStore implements Store {
     if (!info) return undefined;
     const { quota: size, isClone: copied, dataPool, path } = info;
     return { size, copied, pools: [dataPool, this.journalPool.name], context: { ...context, subvolumePath: path } };
+  }
+
+  async refuseProtected(kind: Kind, { id, backingName, backingSnapshot }: Entry): Promise<void> {
+    if (kind === 'volume' && !backingSnapshot)
+      await refuseRestriction(id, 'cephfs', (key) => this.group.metadata(backingName, key));
+  }
+
+  /** The same journal, with the subvolumes of another group. */
+  inGroup(subvolumeGroup: string): CephfsStore {
+    const { session, fileSystem, journalPool, instanceId } = this;
+    return new CephfsStore(
+      { ...session, cluster: { ...session.cluster, subvolumeGroup } },
+      fileSystem,
+      journalPool,
+      instanceId,
+    );
   }
 
   async growVolume(entry: Entry, size: number): Promise<number> {
@@ -118,7 +135,8 @@ export class CephfsStore implements Store {
   async #inspectSnapshot({ sourceName, backingName, size }: Entry): Promise<StoredSnapshot | undefined> {
     const createdAt = sourceName && (await this.group.snapshotTime(sourceName, backingName));
     if (!createdAt) return undefined;
-    return { createdAt, size: Number(size ?? (await this.group.info(sourceName))?.quota ?? 0) };
+    if (size !== undefined) return { createdAt, size: Number(size) };
+    return { createdAt, size: (await this.group.info(sourceName))?.quota ?? 0, estimated: true };
   }
 
   async #removeFromSubvolume({ id, sourceName, backingName }: Entry): Promise<void> {

@@ -1,8 +1,10 @@
+import { takesOmap } from '../../ceph/rbd/index.js';
 import { tolerate } from '../../ceph/support/errors.js';
 import { FILE_SYSTEM_TYPES } from '../../linux/index.js';
 import type { Backend, VolumeClass } from '../backend.js';
 import type { Access } from '../capability.js';
 import { GiB, MiB } from '../capacity.js';
+import { ClusterMapping } from '../cluster-mapping.js';
 import type { Session } from '../connections.js';
 import { invalid } from '../errors.js';
 import type { TopologyRequirement } from '../messages.js';
@@ -12,7 +14,7 @@ import { choosePool, parseConstrainedPools } from '../topology.js';
 import { RbdProvisioner } from './provisioner.js';
 import { checkNamespace, parseImageOptions, parseNodeSettings } from './settings.js';
 import { rbdStager } from './staging.js';
-import { openImages, RbdStore } from './store.js';
+import { imagePools, openImages, RbdStore } from './store.js';
 
 const MOUNTER_KEY = 'csi.ceph.com/mounter';
 
@@ -42,7 +44,7 @@ export function rbdBackend(options: DriverOptions): Backend<RbdStore> {
         checkNamespace(parameters, cluster);
         const store = await openStore(session, poolName);
         if (!store) throw refusePool('pool', `"${poolName}" does not exist`);
-        if (store.images.pool.info.erasure)
+        if (!takesOmap(store.images.pool.info))
           throw refusePool('pool', `"${poolName}" is erasure-coded; give it as dataPool`);
         if (!(await store.images.namespaceExists({ signal }))) {
           const remedy = `rbd namespace create ${poolName}/${cluster.namespace}`;
@@ -62,13 +64,9 @@ export function rbdBackend(options: DriverOptions): Backend<RbdStore> {
     objection,
     parseClass,
     openStore,
-    async locations({ rados, call }) {
-      await rados.waitForLatestMap({ signal: call.signal });
-      const pools = Array.from(rados.osdMap.pools.values());
-      return pools
-        .filter(({ erasure, applications }) => !erasure && (applications.size === 0 || applications.has('rbd')))
-        .map(({ id }) => id);
-    },
+    openPool: openStore,
+    mapping: new ClusterMapping(options.configFile),
+    locations: imagePools,
     parseContext: rbdStager,
   };
 }

@@ -41,6 +41,14 @@ export class RbdProvisioner implements Provisioner<RbdStore> {
     return { clonedFrom: source.entry.backingName };
   }
 
+  async complete(entry: Entry, metadata: Fields): Promise<EntryFields> {
+    const { images, options } = this.store;
+    const { id } = await this.store.imageOf(entry);
+    const own = { ...this.settings.metadata, ...metadata };
+    await images.updateMetadata({ id }, entry.contentSource ? replaceMetadata(own) : own, options);
+    return { imageId: id };
+  }
+
   async create({ backingName }: Entry, { size, source, ...volume }: NewVolume<RbdStore>): Promise<EntryFields> {
     const { store } = this;
     const metadata = { ...this.settings.metadata, ...volume.metadata };

@@ -36,7 +36,7 @@ function splitMapOptions(parameters: Parameters, key: string): string[] {
 
 /** config.json decides the namespace. ceph-csi passes over one that is named anywhere else. */
 export function checkNamespace(parameters: Parameters, { namespace }: ClusterConfig): void {
-  if ((parameters.optional('radosNamespace') ?? namespace) === namespace) return;
+  if ((parameters.values.radosNamespace || namespace) === namespace) return;
   throw parameters.invalid('radosNamespace', `differs from config.json's, "${namespace}"`);
 }
 

@@ -5,13 +5,14 @@ import { checkFileSystem, describeDevice, findMount, formatIfBlank, growFileSyst
 import { probeDevice, unmount, type FileSystemType } from '../../linux/index.js';
 import type { Stager, Staging } from '../backend.js';
 import type { Access } from '../capability.js';
-import { CsiError, refuseRestriction } from '../errors.js';
+import { CsiError } from '../errors.js';
+import { CLAIM_KEY } from '../metadata.js';
 import type { Parameters } from '../parameters.js';
+import { refuseProtectedImage } from '../protection.js';
 import { checkNamespace, parseNodeSettings, type NodeSettings } from './settings.js';
 import { openImages, type RbdStore } from './store.js';
 
-const RESTRICTION_KEY = '.rbd.csi.ceph.com/serviceaccount';
-const ENCRYPTION_KEYS = ['rbd.csi.ceph.com/encrypted', '.rbd.csi.ceph.com/encrypted'];
+const QOS_KEY = /^conf_rbd_qos_\w+_limit$/;
 
 interface StagedImage extends NodeSettings {
   images: RbdPool;
@@ -55,7 +56,7 @@ class ImageStaging {
 
   async run(): Promise<void> {
     const { access, stagingPath } = this.staging.volume;
-    await this.#refuseUnsupported();
+    await this.#heedMetadata();
     const device = await this.#attach(engineAccess(access));
     if (access.block) return;
     const mounted = await findMount(stagingPath);
@@ -71,13 +72,13 @@ class ImageStaging {
     await this.#grow(device, type);
   }
 
-  async #refuseUnsupported(): Promise<void> {
+  async #heedMetadata(): Promise<void> {
     const { volumeId } = this.staging.volume;
     const metadata = await this.image.images.metadata(this.image.name, this.#options);
-    refuseRestriction(volumeId, RESTRICTION_KEY, metadata.get(RESTRICTION_KEY));
-    const key = ENCRYPTION_KEYS.find((candidate) => metadata.has(candidate));
-    if (key)
-      throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is encrypted (${key}), which is not supported`);
+    await refuseProtectedImage(volumeId, metadata);
+    this.staging.labels.pvc ??= metadata.get(CLAIM_KEY) || undefined;
+    const limits = [...metadata].filter(([key, value]) => QOS_KEY.test(key) && value !== '0').map(([key]) => key);
+    if (limits.length > 0) this.staging.warn('LimitsNotApplied', `cephlet does not limit I/O: ${limits.join(', ')}`);
   }
 
   /** The engine decides who may write. It is told to fence a live holder only on an administrator's word. */
@@ -85,6 +86,9 @@ class ImageStaging {
     const { volume, session, engine, nodeId, labels } = this.staging;
     const { images, name, modes } = this.image;
     const mirrored = await images.mirrorState(name, this.#options);
+    if (mirrored?.primary === false) {
+      throw new CsiError('FAILED_PRECONDITION', `image ${name} is a mirror's secondary; promote it first`);
+    }
     const request: BlockRequest = {
       volumeId: volume.volumeId,
       credentials: { ...session.credentials, modes },

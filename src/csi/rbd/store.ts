@@ -1,4 +1,4 @@
-import { RbdPool, type ImageInfo, type ImageOptions, type MetadataChanges } from '../../ceph/rbd/index.js';
+import { RbdPool, takesOmap, type ImageInfo, type ImageOptions, type MetadataChanges } from '../../ceph/rbd/index.js';
 import { hasCode, tolerate } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import type { Store, StoredSnapshot, StoredVolume } from '../backend.js';
@@ -6,10 +6,11 @@ import { notFound } from '../catalog.js';
 import type { Session } from '../connections.js';
 import { invalid } from '../errors.js';
 import { decodeHandle, uuidOfName } from '../handle.js';
-import { Journal, type Entry, type EntryFields } from '../journal.js';
+import { Journal, type Entry, type EntryFields, type Kind } from '../journal.js';
 import type { Fields } from '../messages.js';
 import { CLUSTER_NAME_KEY, SNAPSHOT_KEYS, VOLUME_KEYS } from '../metadata.js';
 import type { DriverOptions } from '../options.js';
+import { refuseProtectedImage } from '../protection.js';
 import { Flattening } from './flattening.js';
 import { silentOwners } from './silent-owners.js';
 
@@ -45,7 +46,7 @@ export class RbdStore implements Store {
     { instanceId, limits }: DriverOptions,
   ) {
     const { pool } = images;
-    this.volumes = new Journal('volume', pool, pool.id, instanceId, session);
+    this.volumes = new Journal('volume', pool, pool.id, instanceId, session, () => imagePools(session));
     this.snapshots = new Journal('snapshot', pool, pool.id, instanceId, session);
     this.flattening = new Flattening(session, limits);
     this.options = { signal: session.call.signal };
@@ -61,6 +62,11 @@ export class RbdStore implements Store {
     if (namespace) context.radosNamespace = namespace;
     if (dataPool) context.dataPool = dataPool;
     return { size: info.size, copied: info.parent !== undefined, pools: [pool, dataPool ?? pool], context };
+  }
+
+  async refuseProtected(kind: Kind, { id, backingName }: Entry): Promise<void> {
+    const metadata = await tolerate(this.images.metadata(backingName, this.options), 'ENOENT');
+    await refuseProtectedImage(id, metadata ?? notFound(kind, id));
   }
 
   async growVolume(entry: Entry, size: number): Promise<number> {
@@ -88,7 +94,7 @@ export class RbdStore implements Store {
     }
     // Newer ceph-csi keeps this snapshot, where we and older ones remove it.
     await this.#dropSnapshot(this.images, tempName(backingName), backingName);
-    await this.images.remove(tempName(backingName), this.#lasting);
+    await this.#removeImage({ backingName: tempName(backingName) });
 
     const source = decodeHandle(contentSource.replace(/^volume:/, ''));
     if (!clonedFrom || !source) return;
@@ -160,11 +166,20 @@ export class RbdStore implements Store {
     return dataPoolId === this.images.pool.id ? undefined : this.session.rados.osdMap.pools.get(dataPoolId)?.name;
   }
 
-  async #removeImage({ backingName, imageId }: Entry): Promise<void> {
-    const outcome = await this.images.remove(backingName, this.#lasting);
-    if (outcome !== 'absent' || !imageId) return;
-    // ceph-csi deletes by way of the trash, and may have been stopped there.
-    await tolerate(this.images.removeFromTrash(imageId, this.#lasting), 'ENOENT', 'ENOTEMPTY');
+  /** ceph-csi deletes by way of the trash, and may have been stopped there. */
+  async #removeImage({ backingName, imageId }: Pick<Entry, 'backingName' | 'imageId'>): Promise<void> {
+    const { images } = this;
+    const options = this.#lasting;
+    if ((await images.remove(backingName, options)) !== 'absent') return;
+    const trashed = (await images.listTrash(options)).find(({ id, name }) => id === imageId || name === backingName);
+    if (!trashed) return;
+    if (trashed.state !== 'restoring') {
+      const removal = tolerate(images.removeFromTrash(trashed.id, options), 'ENOENT').then(() => 'gone');
+      if ((await tolerate(removal, 'ENOTEMPTY')) || trashed.source === 'user-parent') return;
+    }
+    // Clones need it. Only if it enters the trash by being removed will it go with the last of them.
+    await images.restoreFromTrash(trashed.id, { ...options, name: backingName });
+    await images.remove(backingName, options);
   }
 
   async #dropSnapshot(images: RbdPool, name: string, snapshot: string): Promise<void> {
@@ -184,6 +199,19 @@ export class RbdStore implements Store {
       }
     }
   }
+}
+
+/** The pools that might hold images. A cache tier shows the objects of the pool behind it. */
+export async function imagePools({ rados, call }: Session): Promise<number[]> {
+  await rados.waitForLatestMap({ signal: call.signal });
+  const pools = Array.from(rados.osdMap.pools.values());
+  const tiers = new Set(pools.flatMap(({ readTier, writeTier }) => [readTier, writeTier]));
+  return pools
+    .filter(
+      (pool) =>
+        takesOmap(pool) && !tiers.has(pool.id) && (pool.applications.size === 0 || pool.applications.has('rbd')),
+    )
+    .map(({ id }) => id);
 }
 
 /** Undefined if the pool does not exist. */

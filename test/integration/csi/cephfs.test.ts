@@ -61,7 +61,7 @@ describe('CephFS volumes', async () => {
       { subvolumeGroup: 'other' },
       { encrypted: 'true' },
       { backingSnapshot: 'true' },
-      { kernelMountOptions: 'noatime,fsc' },
+      { kernelMountOptions: 'noatime,acl' },
       { topologyConstrainedPools: '[]' },
     ];
     for (const parameters of cases) {

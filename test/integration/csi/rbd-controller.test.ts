@@ -210,7 +210,7 @@ describe('the RBD controller', async () => {
       { encrypted: 'true' },
       { encrypted: 'yes' },
       { baseReadIops: '100' },
-      { mapOptions: 'krbd:lock_on_read' },
+      { mapOptions: 'krbd:exclusive' },
       { unmapOptions: 'other:force' },
       { topologyConstrainedPools: '[{"poolName":1}]' },
     ];
@@ -233,7 +233,7 @@ describe('the RBD controller', async () => {
       'INVALID_ARGUMENT',
       /content_source/,
     );
-    await assertStatus(driver.deleteVolume({ volumeId: 'mig_mons-1_image-2_726264' }), 'INVALID_ARGUMENT', /in-tree/);
+    await assertStatus(driver.deleteVolume({ volumeId: 'mig_mons-1_image-2' }), 'INVALID_ARGUMENT', /in-tree/);
   });
 
   it('undoes a creation that Ceph refuses halfway', async () => {
