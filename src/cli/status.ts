@@ -11,9 +11,9 @@ const COLUMNS: Record<string, (volume: VolumeStatus) => string | undefined> = {
   DEVICE: ({ device, spec }) => (spec.kind === 'cephfs' ? spec.mountPoint : device),
   TRANSPORT: ({ transport }) => transport,
   SIZE: ({ size }) => (size === undefined ? undefined : formatSize(size)),
-  SLOW: ({ slowRequests }) => slowRequests?.toString(),
   STATE: ({ health, problem, refusedUser }) =>
     [health, refusedUser && `the key of client.${refusedUser} is refused`, problem].filter(Boolean).join(': '),
+  SLOW: ({ slowRequests }) => slowRequests?.toString(),
 };
 
 export function statusCommand(): Command {
