@@ -1,7 +1,7 @@
 import { tmpdir } from 'node:os';
 import { resolve } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
-import { cephCredentials, withCephOptions, type CephOptions } from './ceph-options.js';
+import { cephCredentials, connectByOptions, withCephOptions, type CephOptions } from './ceph-options.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
 import { stopSignal } from './stop-signal.js';
 
@@ -33,13 +33,11 @@ function parseMebibytes(text: string): number {
 }
 
 async function serve(directory: string, flags: Flags): Promise<void> {
-  const [{ MemoryBudget }, { RadosClient }, { CephFsMount }, { setIoFlusher, tuneMemoryForData, unmount }] =
-    await Promise.all([
-      import('../ceph/cephfs/index.js'),
-      import('../ceph/rados/index.js'),
-      import('../engine/cephfs/mount.js'),
-      import('../linux/index.js'),
-    ]);
+  const [{ MemoryBudget }, { CephFsMount }, { setIoFlusher, tuneMemoryForData, unmount }] = await Promise.all([
+    import('../ceph/cephfs/index.js'),
+    import('../engine/cephfs/mount.js'),
+    import('../linux/index.js'),
+  ]);
   const log = createLog(flags);
   const credentials = await cephCredentials(flags);
   const mountPoint = resolve(directory);
@@ -48,10 +46,7 @@ async function serve(directory: string, flags: Flags): Promise<void> {
   const mount = await CephFsMount.start(
     { fsName: flags.fs, path: flags.path, mountPoint, readOnly: flags.readOnly ?? false, mountOptions: flags.options },
     {
-      async connect({ signal }) {
-        const client = await RadosClient.connect({ ...credentials, log, signal });
-        return { client, release: () => client.close() };
-      },
+      connect: (options) => connectByOptions(flags, log, options),
       save: () => Promise.resolve(),
       stateDirectory: tmpdir(),
       budget: new MemoryBudget(flags.cacheSize * 2 ** 20),

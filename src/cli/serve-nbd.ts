@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
-import { cephCredentials, withCephOptions, type CephOptions } from './ceph-options.js';
+import { connectByOptions, withCephOptions, type CephOptions } from './ceph-options.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
 import { stopSignal } from './stop-signal.js';
 
@@ -36,8 +36,7 @@ function parseImageName(text: string): ImageName {
 }
 
 async function serve({ text, pool, namespace, image: name, snapshot }: ImageName, flags: Flags): Promise<void> {
-  const [{ RadosClient }, { RbdPool }, { NbdServer }, { tuneMemoryForData }] = await Promise.all([
-    import('../ceph/rados/index.js'),
+  const [{ RbdPool }, { NbdServer }, { tuneMemoryForData }] = await Promise.all([
     import('../ceph/rbd/index.js'),
     import('../nbd/server.js'),
     import('../linux/index.js'),
@@ -45,9 +44,9 @@ async function serve({ text, pool, namespace, image: name, snapshot }: ImageName
   tuneMemoryForData();
   const log = createLog(flags);
   const signal = AbortSignal.timeout(OPEN_DEADLINE_MS);
-  const client = await RadosClient.connect({ ...(await cephCredentials(flags)), log, signal });
+  const lease = await connectByOptions(flags, log, { signal });
   try {
-    const rbd = await RbdPool.open(client, pool, { namespace, log, signal });
+    const rbd = await RbdPool.open(lease.client, pool, { namespace, log, signal });
     const image = await rbd.openImage(name, { snapshot, readOnly: flags.readOnly || snapshot !== undefined, signal });
     try {
       const stopped = stopSignal();
@@ -59,6 +58,6 @@ async function serve({ text, pool, namespace, image: name, snapshot }: ImageName
       await image.close({ signal: AbortSignal.timeout(CLOSE_DEADLINE_MS) });
     }
   } finally {
-    client.close();
+    await lease.release();
   }
 }

@@ -6,6 +6,7 @@ import { findMount } from '../linux/index.js';
 import { Call, type Locks } from './call.js';
 import type { HealthEntry } from './messages.js';
 import { isStagedOn, type NodeVolumes } from './node-volumes.js';
+import { parseSecrets } from './secrets.js';
 import type { StagedVolume } from './staged-volumes.js';
 
 const ENGINE_STATES: Record<VolumeStatus['health'], HealthEntry | undefined> = {
@@ -28,6 +29,12 @@ export async function diagnose(
   } catch (error) {
     if (!(error instanceof EngineUnavailableError)) throw error;
     return { status: 'INACCESSIBLE', reason: 'EngineNotRunning', message: error.message };
+  }
+  if (status?.refusedUser) {
+    const advice =
+      "put its new key in the volume's node-stage Secret; if that names another user now, restart the engine";
+    const message = `the monitors refuse the key of client.${status.refusedUser}: ${advice}`;
+    return { status: 'DEGRADED', reason: 'KeyRefused', message };
   }
   // Before `recovering`, which promises that I/O goes on, and is what a loss comes with at first.
   if (status?.dataLost) {
@@ -55,7 +62,11 @@ const VISIT_MS = 60_000;
 const PAUSE_AFTER_FAILURE_MS = 20_000;
 
 /** How long a trouble must last to be worth an Event. A handover or a worker's restart on a busy node is not. */
-const PATIENCE_MS: Record<string, number> = { VolumeRecovering: 30_000, SlowRequests: PATROL_MS / 2 };
+const PATIENCE_MS: Record<string, number> = {
+  VolumeRecovering: 30_000,
+  SlowRequests: PATROL_MS / 2,
+  KeyRefused: PAUSE_AFTER_FAILURE_MS / 2,
+};
 
 /** Remembers since when each volume has had its present trouble. */
 export class Troubles {
@@ -74,12 +85,13 @@ export class Troubles {
   }
 }
 
-/** Does what no call from the kubelet prompts: Events, attaching dead volumes again, and detaches that are owed. */
+/** Does what no call from the kubelet prompts: Events, reviving dead volumes, rotated keys, and detaches that are owed. */
 export class Patrol {
   readonly #timer = setInterval(() => this.#round(), PATROL_MS).unref();
   /** A volume is left alone while its call is here. */
   readonly #visits = new Map<string, Call>();
   readonly #troubles = new Troubles();
+  readonly #nextFetch = new WeakMap<StagedVolume, number>();
   #stopped = false;
 
   constructor(
@@ -134,5 +146,16 @@ export class Patrol {
     const lasting = this.#troubles.note(volume, trouble?.reason);
     if (trouble && lasting) volumes.warn(volumeId, trouble.reason, trouble.message);
     if (kubernetes && trouble?.reason === 'VolumeDead') await volumes.reattach(volume, kubernetes, call);
+    if (kubernetes && trouble?.reason === 'KeyRefused') await this.#fetchKey(volume, kubernetes, call);
+  }
+
+  /** Secrets are read only when a key is refused, and then sparingly: a node may have many volumes. */
+  async #fetchKey(volume: StagedVolume, kubernetes: Kubernetes, { signal }: Call): Promise<void> {
+    if (performance.now() < (this.#nextFetch.get(volume) ?? 0)) return;
+    this.#nextFetch.set(volume, performance.now() + PAUSE_AFTER_FAILURE_MS);
+    const persistent = await kubernetes.volume(volume.volumeId, { signal });
+    if (!persistent) return;
+    const login = parseSecrets(await kubernetes.stageSecrets(persistent, { signal }));
+    await this.volumes.engine.replaceKey(volume.volumeId, login, { signal });
   }
 }

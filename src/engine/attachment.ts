@@ -50,6 +50,11 @@ export interface AttachmentKind<Spec extends VolumeSpec> {
   /** Resolves once the volume is usable. If it fails or is cancelled, it leaves nothing behind. */
   start(spec: Spec, context: AttachmentContext, options: StartOptions): Promise<Attachment>;
   /**
+   * Gets ready to `resume` while another engine still serves the volume, so that less falls into the pause. It changes
+   * nothing in Ceph or the kernel. The client is kept until the volume next connects.
+   */
+  prepare(spec: Spec, context: AttachmentContext, options: CallOptions): Promise<ClientLease>;
+  /**
    * Takes over the kernel's side from an earlier worker. It should resolve without waiting for Ceph, and report
    * `recovering` while it reconnects for as long as that takes. If it fails, the volume is `dead`.
    */

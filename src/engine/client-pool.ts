@@ -5,31 +5,45 @@ import type { ClientLease } from './attachment.js';
 import type { Credentials } from './protocol.js';
 
 interface Shared {
+  group: string;
+  credentials: Credentials;
   connecting: Promise<RadosClient>;
   abandon: AbortController;
   client?: RadosClient;
   leases: number;
 }
 
+const identityOf = ({ monitors, user, key, modes }: Credentials, group: string): string =>
+  JSON.stringify([group, monitors.toSorted(), user, key, modes]);
+
 /** One Ceph client for all volumes that have the same cluster, credentials and group. */
 export class ClientPool {
-  readonly #shared = new Map<string, Shared>();
+  readonly #shared = new Set<Shared>();
 
   constructor(private readonly log: Log) {}
 
+  /** What a client logs in with now. Undefined once it is closed. */
+  credentialsOf(client: RadosClient): Credentials | undefined {
+    return this.#find(client)?.credentials;
+  }
+
+  /** Gives a client its user's rotated key. Later leases find it by that key, and no longer by the old one. */
+  replaceKey(client: RadosClient, { user, key }: Credentials): void {
+    const shared = this.#find(client);
+    if (shared?.credentials.user !== user) return;
+    client.replaceKey(key);
+    shared.credentials = { ...shared.credentials, key };
+  }
+
   async lease(credentials: Credentials, group: string, { signal }: CallOptions = {}): Promise<ClientLease> {
-    const { monitors, user, key, modes } = credentials;
-    const identity = JSON.stringify([group, monitors.toSorted(), user, key, modes]);
-    let shared = this.#shared.get(identity);
-    if (!shared || shared.client?.blocklisted) {
-      const abandon = new AbortController();
-      const connecting = RadosClient.connect({ ...credentials, log: this.log, signal: abandon.signal });
-      this.#shared.set(identity, (shared = { connecting, abandon, leases: 0 }));
-    }
+    const identity = identityOf(credentials, group);
+    const fits = (each: Shared): boolean =>
+      identityOf(each.credentials, each.group) === identity && !each.client?.blocklisted;
+    const shared = [...this.#shared].find(fits) ?? this.#connect(credentials, group);
     const { connecting, abandon } = shared;
     shared.leases++;
     let released: Promise<void> | undefined;
-    const release = (): Promise<void> => (released ??= this.#release(identity, shared));
+    const release = (): Promise<void> => (released ??= this.#release(shared));
     try {
       const subject = (): string => describeWaits(abandon.signal).join(' and ') || 'the monitors';
       shared.client = await waitFor(connecting, subject, signal);
@@ -40,9 +54,21 @@ export class ClientPool {
     }
   }
 
-  async #release(identity: string, shared: Shared): Promise<void> {
+  #find(client: RadosClient): Shared | undefined {
+    return [...this.#shared].find((each) => each.client === client);
+  }
+
+  #connect(credentials: Credentials, group: string): Shared {
+    const abandon = new AbortController();
+    const connecting = RadosClient.connect({ ...credentials, log: this.log, signal: abandon.signal });
+    const shared = { group, credentials, connecting, abandon, leases: 0 };
+    this.#shared.add(shared);
+    return shared;
+  }
+
+  async #release(shared: Shared): Promise<void> {
     if (--shared.leases > 0) return;
-    if (this.#shared.get(identity) === shared) this.#shared.delete(identity);
+    this.#shared.delete(shared);
     shared.abandon.abort();
     const client = await shared.connecting.catch(() => undefined);
     client?.close();

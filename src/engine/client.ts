@@ -5,7 +5,7 @@ import { sleep, type CallOptions } from '../ceph/support/wait.js';
 import { connectUnix } from '../linux/index.js';
 import { lineLink } from './line-link.js';
 import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './protocol.js';
-import type { EngineMetrics, VolumeStatus } from './protocol.js';
+import type { Credentials, EngineMetrics, VolumeStatus } from './protocol.js';
 import { Rpc } from './rpc.js';
 
 export { VolumeInUseError } from './protocol.js';
@@ -85,6 +85,11 @@ export class EngineClient {
   /** Waits until the kernel's device has at least `size` bytes. ENOENT if the volume is not attached. */
   waitForSize(volumeId: string, size: number, options?: CallOptions): Promise<AttachedBlock> {
     return this.#call('waitForSize', { volumeId, size }, options);
+  }
+
+  /** Gives a served volume a rotated key. Another user's key is used from the volume's next Ceph client on. */
+  replaceKey(volumeId: string, { user, key }: Pick<Credentials, 'user' | 'key'>, options?: CallOptions): Promise<void> {
+    return this.#call('replaceKey', { volumeId, user, key }, options);
   }
 
   async #call<T>(method: string, params: object, { signal }: CallOptions = {}): Promise<T> {

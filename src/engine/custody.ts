@@ -45,9 +45,9 @@ export class Custody {
     for (const worker of this.crew.all) this.#brief(worker);
   }
 
-  /** Lends a volume to its worker, as its parcel says. */
-  receive(parcel: Parcel, descriptors: number[]): void {
-    this.#lend(this.volumes.hold(parcel, descriptors));
+  /** Lends a volume to its worker, as its parcel says. It resolves when the worker has dealt with it, and never fails. */
+  receive(parcel: Parcel, descriptors: number[]): Promise<void> {
+    return this.#lend(this.volumes.hold(parcel, descriptors));
   }
 
   /** Gets a volume back from its worker, as cleanly as that goes. Undefined if it was detached meanwhile. */
@@ -71,29 +71,30 @@ export class Custody {
     const found = await this.volumes.load(chosen);
     for (const volumeId of [...known, ...found]) this.#withheld.delete(volumeId);
     for (const volumeId of known) if (!found.includes(volumeId)) this.abandon(volumeId);
-    for (const volumeId of found) this.#lend(this.volumes.all.get(volumeId)!);
+    for (const volumeId of found) void this.#lend(this.volumes.all.get(volumeId)!);
   }
 
   /** Drops a volume that another engine has detached. */
   abandon(volumeId: string): void {
-    this.crew.workerOf(volumeId).tell('abandon', { volumeId });
+    void this.crew.workerOf(volumeId).tell('abandon', { volumeId });
     this.volumes.drop(volumeId);
     this.changed.notify();
   }
 
   #brief(worker: Supervisor): void {
     if (this.#engineId === undefined) return;
-    worker.tell('setup', { engineId: this.#engineId });
+    void worker.tell('setup', { engineId: this.#engineId });
     for (const [volumeId, volume] of this.volumes.all) {
-      if (!this.#withheld.has(volumeId) && this.crew.workerOf(volumeId) === worker) this.#lend(volume);
+      if (!this.#withheld.has(volumeId) && this.crew.workerOf(volumeId) === worker) void this.#lend(volume);
     }
   }
 
-  #lend(volume: KeptVolume): void {
+  #lend(volume: KeptVolume): Promise<void> {
     const { parcel, descriptors } = volume;
     const worker = this.crew.workerOf(parcel.record.volumeId);
-    worker.tell('adopt', parcel, descriptors);
+    const adopted = worker.tell('adopt', parcel, descriptors);
     // A worker that dies from here on may have used the descriptors.
     if (parcel.cause === 'handover' && worker.running) volume.parcel = { ...parcel, cause: 'crash' };
+    return adopted;
   }
 }

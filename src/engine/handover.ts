@@ -3,7 +3,7 @@
  *
  * 1. `begin`, with the directory's lock.
  * 2. `expect` for each volume, with its key and descriptors. From here on it could go on alone, as after a crash.
- * 3. `listen`: it puts its own sockets in place of the predecessor's.
+ * 3. `listen`: it puts its own sockets in place of the predecessor's, and answers once its workers have connected to Ceph.
  * 4. `take` for each volume as soon as that has stopped, so that a slow one holds up no other.
  *
  * The predecessor keeps its copies until the end, and serves again if the successor dies before that.
@@ -14,7 +14,7 @@ import type { Log } from '../ceph/support/log.js';
 import type { Custody } from './custody.js';
 import { parcelSchema } from './kept-volumes.js';
 import { detachSchema, parse } from './protocol.js';
-import { LinkClosedError, Rpc, type Handlers, type Link } from './rpc.js';
+import { LinkClosedError, Rpc, type Link } from './rpc.js';
 
 const VERSION = 1;
 
@@ -81,7 +81,8 @@ export interface Successor {
 export async function takeOver(link: Link, successor: Successor): Promise<void> {
   const { custody, log } = successor;
   let listening = false;
-  const receive: Handlers[string] = (params, { descriptors }) =>
+  const preparations: Promise<void>[] = [];
+  const receive = (params: unknown, descriptors: number[]): Promise<void> =>
     custody.receive(parse(parcelSchema, params, 'bad volume'), descriptors);
   const predecessor = new Rpc(link, 'the running engine', {
     begin: (_, { descriptors: [lock] }) => {
@@ -89,12 +90,13 @@ export async function takeOver(link: Link, successor: Successor): Promise<void> 
       successor.onLock(lock);
       return custody.open();
     },
-    expect: receive,
-    listen: () => {
+    expect: (params, { descriptors }) => void preparations.push(receive(params, descriptors)),
+    listen: async () => {
       successor.listen();
       listening = true;
+      await Promise.all(preparations);
     },
-    take: receive,
+    take: (params, { descriptors }) => void receive(params, descriptors),
     abandon: (params) => custody.abandon(parse(detachSchema, params, 'bad volume').volumeId),
   });
   try {

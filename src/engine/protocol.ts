@@ -72,6 +72,7 @@ export const attachSchema = z.strictObject({
 export type AttachRequest = z.infer<typeof attachSchema>;
 
 export const detachSchema = z.strictObject({ volumeId: name });
+export const replaceKeySchema = z.strictObject({ volumeId: name, user: name, key: name });
 export const statusSchema = z.strictObject({ volumeId: name.optional() });
 export const waitForSizeSchema = z.strictObject({ volumeId: name, size: z.int().nonnegative() });
 
@@ -107,6 +108,8 @@ export interface VolumeStatus extends AttachmentStatus {
   volumeId: string;
   spec: VolumeSpec;
   labels: Labels;
+  /** The cephx user, if the monitors no longer take its key. I/O stops with the present monitor session, or has. */
+  refusedUser?: string | undefined;
 }
 
 export type IoOperation = 'read' | 'write' | 'flush' | 'discard' | 'write_zeroes' | 'metadata';

@@ -53,8 +53,8 @@ export class Supervisor {
   }
 
   /** A call to the present worker, if there is one, whose failure only merits a log line. */
-  tell(method: string, params: unknown, descriptors?: readonly number[]): void {
-    this.#worker?.call(method, params, { descriptors }).catch((error: Error) => {
+  async tell(method: string, params: unknown, descriptors?: readonly number[]): Promise<void> {
+    await this.#worker?.call(method, params, { descriptors }).catch((error: Error) => {
       this.options.log.warn({ method, error: error.message }, 'a call to the worker failed');
     });
   }

@@ -1,5 +1,6 @@
 import { closeSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
+import { parseKey } from '../ceph/auth/key.js';
 import { CephError, toError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import { Condition, describeWaits, throwIfCancelled } from '../ceph/support/wait.js';
@@ -9,6 +10,7 @@ import type { Parcel } from './kept-volumes.js';
 import { kindOf } from './kinds.js';
 import type { AttachmentStatus, AttachRequest, Credentials, VolumeMetrics, VolumeStatus } from './protocol.js';
 import type { VolumeRecord } from './state-directory.js';
+import { VolumeLogin } from './volume-login.js';
 
 /** What a volume needs of the worker that it is in. */
 export interface VolumeHost {
@@ -21,6 +23,9 @@ export interface VolumeHost {
   forget(volumeId: string): Promise<void>;
 }
 
+/** The predecessor goes on serving meanwhile, but a cluster that is out of reach must not hold up an upgrade. */
+const PREPARE_LIMIT_MS = 5000;
+
 type State =
   | { name: 'absent' }
   | { name: 'attaching' | 'expected' | 'resuming'; record: VolumeRecord }
@@ -32,7 +37,7 @@ export class Volume {
   readonly #log: Log;
   readonly #changed = new Condition();
   #state: State = { name: 'absent' };
-  #credentials: Credentials | undefined;
+  #login: VolumeLogin | undefined;
   #turn: { action: string; signal: AbortSignal | undefined } | undefined;
 
   constructor(
@@ -45,7 +50,7 @@ export class Volume {
   get status(): VolumeStatus | undefined {
     if (this.#state.name === 'absent') return undefined;
     const { spec, labels } = this.#state.record;
-    return { volumeId: this.id, spec, labels, ...this.#health(this.#state) };
+    return { volumeId: this.id, spec, labels, ...this.#health(this.#state), refusedUser: this.#login?.refusedUser };
   }
 
   get metrics(): VolumeMetrics | undefined {
@@ -56,7 +61,7 @@ export class Volume {
   attach(request: AttachRequest, signal: AbortSignal): Promise<VolumeStatus | undefined> {
     return this.#inTurn('attach', signal, async () => {
       if (this.#state.name === 'dead' && this.#state.record.attached && this.#hasSpecOf(request)) {
-        this.#credentials = request.credentials;
+        this.#logIn(request.credentials);
         await this.#resume(this.#state.record, { cause: 'restart', descriptors: [] });
       }
       if (this.#state.name === 'served') await this.#confirm(this.#state.attachment, request, signal);
@@ -80,15 +85,25 @@ export class Volume {
     return this.status;
   }
 
+  replaceKey(login: Pick<Credentials, 'user' | 'key'>, signal: AbortSignal): Promise<void> {
+    parseKey(login.key);
+    return this.#inTurn('change of key', signal, () => {
+      if (this.#state.name !== 'served' || !this.#login)
+        throw new CephError('ENOENT', `volume ${this.id} is not attached`);
+      this.#login.change({ ...this.#login.credentials, ...login });
+      return this.#save(this.#record);
+    });
+  }
+
   /** Takes the volume from the keeper. Its status shows that at once. */
   adopt({ record, credentials, cause }: Parcel, descriptors: number[]): Promise<void> {
     this.#state = { name: cause === 'expected' ? 'expected' : 'resuming', record };
-    this.#credentials = credentials;
+    this.#logIn(credentials);
     if (cause !== 'expected' && credentials && record.attached) {
       return this.#takeTurn('restart', undefined, () => this.#resume(record, { cause, descriptors }));
     }
     for (const descriptor of descriptors) closeSync(descriptor);
-    if (cause === 'expected') return Promise.resolve();
+    if (cause === 'expected') return credentials && record.attached ? this.#prepare(record) : Promise.resolve();
     const problem = record.attached
       ? 'the engine stopped without handing it over, and needs its key again'
       : 'the engine stopped while attaching it';
@@ -97,6 +112,7 @@ export class Volume {
 
   /** The outgoing engine has detached the volume after all. */
   abandon(): void {
+    this.#login?.release();
     this.#state = { name: 'absent' };
     this.#changed.notify();
   }
@@ -107,6 +123,7 @@ export class Volume {
       try {
         if (this.#state.name === 'served') await this.#state.attachment.suspend();
       } finally {
+        this.#login?.release();
         this.#state = { name: 'absent' };
       }
     });
@@ -132,6 +149,12 @@ export class Volume {
     return this.#state.record;
   }
 
+  #logIn(credentials: Credentials | undefined): void {
+    if (credentials && this.#login) return this.#login.change(credentials);
+    this.#login?.release();
+    this.#login = credentials && new VolumeLogin(credentials, this.host.clients);
+  }
+
   #hasSpecOf({ spec }: AttachRequest): boolean {
     return isDeepStrictEqual(spec, this.#record.spec);
   }
@@ -141,7 +164,7 @@ export class Volume {
     signal: AbortSignal,
   ): Promise<void> {
     const record: VolumeRecord = { version: 1, volumeId: this.id, spec, labels, attached: false };
-    this.#credentials = credentials;
+    this.#logIn(credentials);
     this.#state = { name: 'attaching', record };
     let attachment;
     try {
@@ -165,10 +188,23 @@ export class Volume {
       const settings = JSON.stringify(this.#record.spec);
       throw new CephError('EEXIST', `volume ${this.id} is already attached with other settings: ${settings}`);
     }
-    this.#credentials = request.credentials;
+    this.#logIn(request.credentials);
     this.#record.labels = request.labels ?? this.#record.labels;
     await this.#save(this.#record);
     await attachment.settled?.({ signal });
+  }
+
+  /** Never fails, since `resume` does without it. */
+  async #prepare(record: VolumeRecord): Promise<void> {
+    try {
+      const kind = await kindOf(record.spec);
+      const signal = AbortSignal.timeout(PREPARE_LIMIT_MS);
+      const lease = await kind.prepare(record.spec, this.#context(record), { signal });
+      if (this.#state.name === 'expected' && this.#login) this.#login.keep(lease);
+      else await lease.release();
+    } catch (error) {
+      this.#log.warn({ error: toError(error).message }, 'could not connect ahead of the handover');
+    }
   }
 
   async #resume(record: VolumeRecord, predecessor: Omit<Predecessor, 'state'>): Promise<void> {
@@ -186,7 +222,7 @@ export class Volume {
   /** The keeper closes its descriptors too, so that the kernel does not wait for a server that will never come. */
   async #die(record: VolumeRecord, problem: string): Promise<void> {
     this.#state = { name: 'dead', record, problem };
-    this.#credentials = undefined;
+    this.#logIn(undefined);
     this.#log.warn({ problem }, 'the volume is dead');
     await this.#save(record, []);
   }
@@ -201,19 +237,19 @@ export class Volume {
   }
 
   #save(record: VolumeRecord, descriptors?: readonly number[]): Promise<void> {
-    return this.host.save({ record, credentials: this.#credentials, cause: 'crash' }, descriptors);
+    return this.host.save({ record, credentials: this.#login?.credentials, cause: 'crash' }, descriptors);
   }
 
   #forget(): Promise<void> {
     this.#state = { name: 'absent' };
-    this.#credentials = undefined;
+    this.#logIn(undefined);
     return this.host.forget(this.id);
   }
 
   #context(record: VolumeRecord): AttachmentContext {
-    const { engineId, stateDirectory, clients } = this.host;
-    const check = (): Credentials => {
-      if (this.#record === record && this.#credentials) return this.#credentials;
+    const { engineId, stateDirectory } = this.host;
+    const check = (): VolumeLogin => {
+      if (this.#record === record && this.#login) return this.#login;
       throw new CephError('ENOENT', `volume ${this.id} is no longer attached`);
     };
     return {
@@ -221,7 +257,7 @@ export class Volume {
       engineId,
       stateDirectory,
       log: this.#log,
-      connect: async ({ group = record.spec.kind, signal } = {}) => clients.lease(check(), group, { signal }),
+      connect: async ({ group = record.spec.kind, signal } = {}) => check().connect(group, { signal }),
       save: async (state, descriptors) => {
         check();
         record.state = state;

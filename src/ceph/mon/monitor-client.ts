@@ -2,7 +2,7 @@ import type { Tickets } from '../auth/tickets.js';
 import { AuthMessageType } from '../messenger/auth-messages.js';
 import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
-import { CephError } from '../support/errors.js';
+import { CephError, hasCode } from '../support/errors.js';
 import type { Log } from '../support/log.js';
 import { Condition, type CallOptions } from '../support/wait.js';
 import type { Command, CommandOptions, CommandResult } from './command.js';
@@ -83,6 +83,10 @@ export class MonitorClient {
 
   get config(): ReadonlyMap<string, string> {
     return this.#config!;
+  }
+
+  get keyRefused(): boolean {
+    return this.#state.name === 'open' ? this.#state.renewal.keyRefused : hasCode(this.#refusal, 'EACCES');
   }
 
   describe(): string {

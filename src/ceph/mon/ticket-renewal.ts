@@ -12,6 +12,8 @@ const LONGEST_INTERVAL_MS = 24 * 3600 * 1000;
 
 /** Adopts the tickets of one monitor session, and renews them over it before they expire. */
 export class TicketRenewal {
+  /** Whether the monitor refused the key when it was last shown. */
+  keyRefused = false;
   #awaiting: 'nothing' | 'answer to key' | 'answer to ticket' = 'nothing';
   #askedAt = -Infinity;
   #timer: NodeJS.Timeout | undefined;
@@ -35,6 +37,7 @@ export class TicketRenewal {
   onReply(message: IncomingMessage): void {
     const { login } = this.session;
     const { result, payload } = decodeAuthReply(message);
+    if (this.#awaiting === 'answer to key') this.keyRefused = result < 0;
     if (result >= 0) {
       login.finish(login.globalId, payload);
       this.#awaiting = 'nothing';

@@ -69,6 +69,11 @@ export class RadosClient {
     }
   }
 
+  /** Whether the monitors have stopped taking the key. They are shown it when tickets are renewed or a monitor is lost. */
+  get keyRefused(): boolean {
+    return this.monitors.keyRefused;
+  }
+
   /** Takes the user's new key after a rotation. Connections, watches and locks are not disturbed. */
   replaceKey(key: string): void {
     this.messenger.tickets.key = parseKey(key);

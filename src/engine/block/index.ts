@@ -1,4 +1,5 @@
 import { closeSync } from 'node:fs';
+import { RbdPool } from '../../ceph/rbd/index.js';
 import { CephError } from '../../ceph/support/errors.js';
 import type { AttachmentKind } from '../attachment.js';
 import type { BlockSpec } from '../protocol.js';
@@ -12,6 +13,18 @@ export const blockKind: AttachmentKind<BlockSpec> = {
       throw new CephError('EINVAL', `snapshot ${spec.snapshot} can only be attached read-only`);
     }
     return BlockAttachment.start(spec, context, options);
+  },
+
+  /** Reading the header opens the connection to its OSD, and compiles much of the code that a resume runs. */
+  async prepare({ pool, namespace, image }, context, { signal }) {
+    const lease = await context.connect({ signal });
+    try {
+      await (await RbdPool.open(lease.client, pool, { namespace, signal })).info(image, { signal });
+      return lease;
+    } catch (error) {
+      await lease.release();
+      throw error;
+    }
   },
 
   async resume(spec, context, predecessor) {

@@ -1,8 +1,9 @@
 import { closeSync } from 'node:fs';
 import { z } from 'zod';
 import { MemoryBudget } from '../../ceph/cephfs/index.js';
+import type { CallOptions } from '../../ceph/support/wait.js';
 import { findMount, unmount } from '../../linux/index.js';
-import type { AttachmentContext, AttachmentKind } from '../attachment.js';
+import type { AttachmentContext, AttachmentKind, ClientLease } from '../attachment.js';
 import { parse, type CephfsSpec } from '../protocol.js';
 import { CephFsMount, FUSE_SUBTYPE, type MountHost } from './mount.js';
 
@@ -19,11 +20,15 @@ const savedStateSchema = z.object({
   waits: z.array(z.string()).optional(),
 });
 
+/** A client of its own: an MDS keeps one session for each, and an eviction blocklists the whole client. */
+function connect(context: AttachmentContext, { signal }: CallOptions): Promise<ClientLease> {
+  return context.connect({ group: `cephfs ${context.volumeId}`, signal });
+}
+
 function hostOf(context: AttachmentContext): MountHost {
   const { volumeId, stateDirectory, log } = context;
   return {
-    // A client of its own: an MDS keeps one session for each, and an eviction blocklists the whole client.
-    connect: ({ signal }) => context.connect({ group: `cephfs ${volumeId}`, signal }),
+    connect: (options) => connect(context, options),
     save: (state, descriptors) => context.save(state, descriptors),
     stateDirectory,
     budget,
@@ -36,6 +41,8 @@ function hostOf(context: AttachmentContext): MountHost {
 export const cephfsKind: AttachmentKind<CephfsSpec> = {
   start: (spec, context, options) =>
     CephFsMount.start(spec, hostOf(context), { ...options, deadSession: deadSessions.get(spec.mountPoint) }),
+
+  prepare: (_spec, context, options) => connect(context, options),
 
   async resume(spec, context, { state, descriptors }) {
     try {
