@@ -32,11 +32,12 @@ export async function checkCephfs(
   if (findings.some(({ check, status }) => status === 'failed' && check !== 'caps')) {
     return [...findings, about('fs', groupPath(target)).skipped('it needs the MDSs and the pools')];
   }
-  const access = await Promise.all([
-    checkManagerModule('volumes', reachable, () => checkGroup(examination, target)),
-    guarded(about('caps', 'mds'), async () => [await tryMounting(examination, target)]),
+  const group = await checkManagerModule('volumes', reachable, () => checkGroup(examination, target));
+  const managerAnswers = group.some(({ check }) => check === 'caps');
+  const mount = await guarded(about('caps', 'mds'), async () => [
+    await tryMounting(examination, target, managerAnswers),
   ]);
-  return [...findings, ...access.flat()];
+  return [...findings, ...group, ...mount];
 }
 
 const groupPath = ({ group }: FileSystemTarget): string => `/volumes/${group}`;
@@ -87,8 +88,15 @@ async function checkGroup(examination: Examination, target: FileSystemTarget): P
   return [access, missing];
 }
 
-/** Opens a session as a node would, and asks to replace an xattr that is not there. */
-async function tryMounting(examination: Examination, target: FileSystemTarget): Promise<Finding> {
+/**
+ * Opens a session as a node would, and asks to replace an xattr that is not there. For that the MDS recalls the mgr's
+ * capabilities on the directory, so with a mgr that has just died it would wait until the mgr is evicted.
+ */
+async function tryMounting(
+  examination: Examination,
+  target: FileSystemTarget,
+  managerAnswers: boolean,
+): Promise<Finding> {
   const { credentials, deadline } = examination;
   const path = groupPath(target);
   const action = `read and write ${path}`;
@@ -101,6 +109,7 @@ async function tryMounting(examination: Examination, target: FileSystemTarget): 
     throw error;
   }
   try {
+    if (!managerAnswers) return about('caps', 'mds').skipped(`may read ${path}; writing is tried once a mgr answers`);
     const attempt = fs.setXattr(fs.root, `user.${absentName()}`, '', { mode: 'replace', ...deadline() });
     return await tryCap(examination, 'mds', action, tolerate(attempt, 'ENODATA'));
   } finally {
