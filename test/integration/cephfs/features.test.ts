@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import { readFile, stat } from 'node:fs/promises';
+import { readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { test, type TestContext } from 'node:test';
 import { MessageType } from '../../../src/ceph/cephfs/wire/constants.js';
@@ -12,6 +12,7 @@ import { connectClient } from '../../harness/rados.js';
 import { privateCluster } from '../../harness/test-cluster.js';
 
 const { O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+const SQUASHED = { mon: 'allow r', osd: 'allow rw', mds: 'allow rw root_squash' };
 const cluster = await privateCluster({ osds: 1, mgr: false, store: 'memstore' });
 const listed: { index: number; name: string }[] = await cluster.json('ceph', 'fs', 'feature', 'ls');
 const features = listed.filter(({ name }) => name !== 'reserved');
@@ -110,9 +111,7 @@ test('the MDS is told how many files are open', async (t) => {
 
 test('root_squash holds even for a file whose capabilities the client has for another caller', async (t) => {
   const scratch = await Scratch.during(t, cluster);
-  const fs = await scratch.library(
-    await cluster.createUser({ mon: 'allow r', osd: 'allow rw', mds: 'allow rw root_squash' }),
-  );
+  const fs = await scratch.library(await cluster.createUser(SQUASHED));
   const user = { caller: { uid: 1000, gid: 1000 } };
   const file = await fs.create(fs.root, 'file', O_RDWR, 0o644, user);
   await file.write(0, Buffer.from('theirs'));
@@ -154,4 +153,25 @@ test('root_squash holds even for a file whose capabilities the client has for an
   const path = join((await scratch.cephFuse()).directory, 'file');
   const { uid, mode } = await stat(path);
   assert.deepEqual([await readFile(path, 'utf8'), uid, mode & 0o777], ['theirs still', 1000, 0o640]);
+});
+
+test('a mount with root_squash serves other users, and lets root only read', async (t) => {
+  const scratch = await Scratch.during(t, cluster);
+  const admin = await scratch.library();
+  await admin.setAttributes(admin.root, { mode: 0o777 });
+  await admin.unmount();
+  const { user, key } = await cluster.createUser(SQUASHED);
+  const keyring = join(scratch.directory, 'keyring');
+  await writeFile(keyring, `[client.${user}]\nkey = ${key}\n`, { mode: 0o600 });
+  const mount = await scratch.mount('--id', user, '--keyring', keyring);
+  const [root, other] = [mount.program(), mount.program()];
+
+  await other.run("os.setgid(1000); os.setuid(1000); fd = os.open('file', O_RDWR | O_CREAT); os.write(fd, b'theirs')");
+  for (const change of ["put('new', b'')", "put('file', b'')", "os.chmod('file', 0)", "os.truncate('file', 99)"]) {
+    assert.equal(await root.outcome(change), 'EACCES', change);
+  }
+  assert.equal(await root.run("get('file')"), 'theirs');
+  // The kernel writes a mapping's pages back in nobody's name.
+  await other.run("pages = mmap.mmap(fd, 0); pages[:1] = b'T'; pages.flush(); os.fsync(fd)");
+  assert.equal(await (await scratch.cephFuse()).program().run("get('file')"), 'Theirs');
 });
