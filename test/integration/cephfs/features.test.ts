@@ -69,6 +69,15 @@ test('a required feature that the client lacks is named', async (t) => {
   assert.deepEqual(named((1n << 22n) | (1n << 70n)), ['charmap', 'feature 70']);
 });
 
+test('a user without MDS caps is told so, however the release refuses it', async (t) => {
+  const scratch = await Scratch.during(t, cluster);
+  const user = await cluster.createUser({ mon: 'allow r', osd: 'allow rw' });
+  await assert.rejects(scratch.library({ ...user, signal: AbortSignal.timeout(60_000) }), {
+    code: 'EACCES',
+    message: /mds.a refused a session: .*caps/,
+  });
+});
+
 test('an entry with an alternate name is served under its ordinary one', async (t) => {
   const scratch = await Scratch.during(t, cluster);
   const [maker, fs] = [await scratch.library(), await scratch.library()];

@@ -1,5 +1,6 @@
 /** The ranks of one file system: which daemon serves each, and our session with it. */
 import { hostname } from 'node:os';
+import { AuthRejected } from '../../messenger/channel.js';
 import type { IncomingMessage } from '../../messenger/message.js';
 import { BLOCKLISTED, CephError } from '../../support/errors.js';
 import { Condition, type CallOptions } from '../../support/wait.js';
@@ -22,6 +23,9 @@ const NO_MAP: MdsMap = {
   ranks: new Map(),
 };
 
+/** Long enough for a daemon that has just started to fetch the keys with which it checks tickets. */
+const REJECTED_FOR_GOOD_MS = 5000;
+
 export class MdsCluster {
   map = NO_MAP;
   readonly sessions = new Map<number, MdsSession>();
@@ -30,6 +34,7 @@ export class MdsCluster {
   /** Why each rank last refused us. It stands until a request has been told. */
   readonly #refusals = new Map<number, CephError>();
   #closing = false;
+  #everOpened = false;
   #reportedAt = performance.now();
 
   constructor(private readonly client: Client) {}
@@ -80,12 +85,21 @@ export class MdsCluster {
   }
 
   #connect(session: MdsSession): void {
+    let rejectedSince: number | undefined;
     session.connection = this.client.rados.messenger.connect({
       peer: { type: 'mds', name: `mds.${session.daemon.name}` },
       addresses: session.daemon.addresses,
       lossless: true,
       onMessage: (message) => dispatch(this.client, session, message),
       onReset: () => this.lose(session, new CephError('EIO', `MDS rank ${session.rank} has dropped our session`)),
+      // On 18.2, this is all that a user without MDS caps hears. A mount that has worked waits for the cluster to mend.
+      onAttemptFailed: (error) => {
+        rejectedSince = error instanceof AuthRejected ? (rejectedSince ?? performance.now()) : undefined;
+        if (this.#everOpened || rejectedSince === undefined) return;
+        if (performance.now() - rejectedSince < REJECTED_FOR_GOOD_MS) return;
+        const causes = "the user has no mds caps, or the daemon's clock is wrong";
+        this.#refuse(session, new CephError('EACCES', `mds.${session.daemon.name} refused a session: ${causes}`));
+      },
     });
   }
 
@@ -173,6 +187,7 @@ export class MdsCluster {
 
   #opened(session: MdsSession): void {
     session.state = 'open';
+    this.#everOpened = true;
     this.#extend(session, session.askedAt);
     this.#openExportTargets();
     this.#notify();
@@ -195,6 +210,10 @@ export class MdsCluster {
             '(see required_client_features in `ceph fs get`)',
         )
       : new CephError('EACCES', message);
+    this.#refuse(session, refusal);
+  }
+
+  #refuse(session: MdsSession, refusal: CephError): void {
     this.#refusals.set(session.rank, refusal);
     this.client.requests.failQueued(session.rank, refusal);
     this.lose(session, refusal);
