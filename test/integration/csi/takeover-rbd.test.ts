@@ -328,6 +328,15 @@ describe("ceph-csi's RBD volumes", async () => {
     for (const item of [snapshot, volume]) await remove(item);
   });
 
+  it('are mounted whatever their mounter, with a warning if the image has limits', async () => {
+    const volume = await theirs.createVolume(ext4);
+    await cluster.rbd('image-meta', 'set', theirs.spec(volume.name), 'conf_rbd_qos_iops_limit', '100');
+    for (const mounter of ['rbd', '', 'nvmeof'])
+      await assertMounts({ volumeId: volume.handle, volumeContext: { mounter } });
+    assert.ok(driver.lines.some((line) => /LimitsNotApplied.*conf_rbd_qos_iops_limit/.test(line)));
+    await remove(volume);
+  });
+
   it('are left alone while ceph-csi has them staged, and its files are cleared after a reboot', async () => {
     const volume = await theirs.createVolume(ext4);
     const request = { ...pv(volume), stagingTargetPath: driver.newPath('staging'), volumeCapability: rawBlock() };
