@@ -2,8 +2,8 @@
 import { z } from 'zod';
 import { parseReply } from '../ceph/cephfs/admin/reply.js';
 import { watchActiveManager, type ActiveManager } from '../ceph/mgr/manager-map.js';
-import { forEachLimited } from '../ceph/rbd/parallel.js';
 import { formatEndpoint } from '../ceph/encoding/address.js';
+import { forEachLimited } from '../ceph/support/parallel.js';
 import { deferred, waitFor } from '../ceph/support/wait.js';
 import type { Examination } from './examination.js';
 import { about, type Finding } from './finding.js';

@@ -23,7 +23,6 @@ const FLAG = {
   autoInvalidateData: 1n << 12n,
   readdirPlus: 1n << 13n,
   asyncDirectIo: 1n << 15n,
-  writebackCache: 1n << 16n,
   parallelDirOps: 1n << 18n,
   maxPages: 1n << 22n,
   cacheSymlinks: 1n << 23n,
@@ -55,8 +54,6 @@ export interface FuseMountOptions extends CallOptions {
   options?: readonly string[] | undefined;
   /** Send locks to the file system. Otherwise the kernel keeps them, and they hold on this node only. */
   locks?: boolean;
-  /** Let the kernel gather writes. It then ignores sizes and times changed elsewhere, so this suits one node only. */
-  writebackCache?: boolean;
   /** Have each read refresh attributes that have expired, and drop the file's pages if its mtime has changed. */
   autoInvalidateData?: boolean;
 }
@@ -138,7 +135,6 @@ function initialise(descriptor: number, options: FuseMountOptions): FuseConnecti
 
   let wanted = ALWAYS_WANTED;
   if (options.locks) wanted |= FLAG.posixLocks | FLAG.flockLocks;
-  if (options.writebackCache) wanted |= FLAG.writebackCache;
   if (options.autoInvalidateData) wanted |= FLAG.autoInvalidateData;
   const agreed = offered & wanted;
 

@@ -55,7 +55,7 @@ def create_snapshot(source):
     with rbd.Image(pool, source) as image:
         image.create_snap(name)
         features = rbd.RBD_FEATURE_LAYERING | rbd.RBD_FEATURE_DEEP_FLATTEN
-        images.clone(pool, source, name, pool, name, features=features)
+        images.clone(pool, source, name, pool, name, features=features, clone_format=2)
         image.remove_snap(name)
     with rbd.Image(pool, name) as image:
         image.create_snap(name)

@@ -1,8 +1,8 @@
 import { tolerate } from '../support/errors.js';
+import { forEachLimited } from '../support/parallel.js';
 import { checkUsable } from './features.js';
 import { readHeader } from './header.js';
 import { ObjectState } from './object-states.js';
-import { forEachLimited } from './parallel.js';
 import { dataPoolOf, loadStates, Reader } from './reader.js';
 import type { Store } from './store.js';
 

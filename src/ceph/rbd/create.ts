@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { CephError, hasCode, tolerate } from '../support/errors.js';
+import { settleAll } from '../support/parallel.js';
 import { CancelledError } from '../support/wait.js';
 import { childInput, childSpecOf } from './children.js';
 import {
@@ -19,7 +20,6 @@ import { Layout } from './layout.js';
 import { addMetadataChanges, PRIVATE_PREFIX, readMetadata, type MetadataChanges } from './metadata.js';
 import { resizeInput } from './object-map.js';
 import { format1Header, headerObject, mapObject } from './object-names.js';
-import { settleAll } from './parallel.js';
 import { abandonCreation, removeUnused, removeWhole } from './remove.js';
 import { checkSize } from './resize.js';
 import { addChange, type Store } from './store.js';

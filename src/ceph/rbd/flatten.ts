@@ -1,9 +1,9 @@
 import { Decoder } from '../encoding/decoder.js';
+import { forEachLimited } from '../support/parallel.js';
 import { decodeParentSpec, encodeParentSpec, type Header } from './header.js';
 import { betweenWrites, checkStillOwner, inTurn, type Maintenance, type ParentReleaser } from './maintenance.js';
 import { addMetadataChanges, noteChange, updateMetadata } from './metadata.js';
 import { headerObject } from './object-names.js';
-import { forEachLimited } from './parallel.js';
 import { addChange, encodeInput, type Store } from './store.js';
 
 /** Fewer than the writer allows, which leaves room for the copy-ups of writes. */

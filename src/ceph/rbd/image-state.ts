@@ -1,10 +1,10 @@
 import type { Pool } from '../rados/index.js';
 import { CephError, hasCode } from '../support/errors.js';
+import { Queue } from '../support/parallel.js';
 import { Condition, describeWaits, waitFor, type WaitSubject } from '../support/wait.js';
 import { checkUsable } from './features.js';
 import { readHeader, snapshotById, userSnapshot, type Header, type SnapshotInfo } from './header.js';
 import { ObjectMap } from './object-map.js';
-import { Queue } from './parallel.js';
 import { dataPoolOf, loadStates, Parent, Reader } from './reader.js';
 import type { Store } from './store.js';
 import { Writer } from './writer.js';

@@ -1,11 +1,11 @@
 import { NO_SNAPSHOT, Operation } from '../rados/index.js';
 import { hasCode, toError, tolerate } from '../support/errors.js';
+import { settleAll } from '../support/parallel.js';
 import { deferred, type Deferred } from '../support/wait.js';
 import { addAssertLocked, addBreakLock, addHolderRead, addLock, addUnlock } from './advisory-lock.js';
 import { Flag, type Header } from './header.js';
 import { headerObject, mapObject } from './object-names.js';
 import { ObjectState, ObjectStates } from './object-states.js';
-import { settleAll } from './parallel.js';
 import { addChange, type Input, type Store } from './store.js';
 
 /** The map has a lock of its own, so that the OSD refuses updates from an earlier owner of the image. */

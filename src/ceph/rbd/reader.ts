@@ -1,12 +1,12 @@
 import { Operation, type Pool } from '../rados/index.js';
 import { CephError, hasCode, tolerate } from '../support/errors.js';
+import { settleAll } from '../support/parallel.js';
 import { appendZeros, PieceReader } from './buffers.js';
 import { checkUsable } from './features.js';
 import { readHeader, snapshotById, type Header, type ParentSpec, type SnapshotInfo } from './header.js';
 import type { Extent, Layout } from './layout.js';
 import { loadMap, MAP_FAULTS } from './object-map.js';
 import { ObjectState, ObjectStates } from './object-states.js';
-import { settleAll } from './parallel.js';
 import type { Store } from './store.js';
 
 interface KnownStates {

@@ -1,5 +1,6 @@
 import { Backoff } from '../support/backoff.js';
 import { CephError, hasCode, tolerate } from '../support/errors.js';
+import { forEachLimited, settleAll } from '../support/parallel.js';
 import { sleep } from '../support/wait.js';
 import { childInput, childSpecOf } from './children.js';
 import {
@@ -16,7 +17,6 @@ import { refuseFormat1 } from './format1.js';
 import { readHeader, snapshotById, type Header, type ParentSpec } from './header.js';
 import { headerObject, mapObject, OLD_CHILDREN } from './object-names.js';
 import { ObjectState } from './object-states.js';
-import { forEachLimited, settleAll } from './parallel.js';
 import { Session } from './session.js';
 import { dropPendingSnapshot } from './snapshot-create.js';
 import type { Store } from './store.js';

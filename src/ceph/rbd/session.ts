@@ -1,12 +1,12 @@
 import type { Notification, Watch } from '../rados/index.js';
 import { Backoff } from '../support/backoff.js';
 import { CephError, hasCode, toError } from '../support/errors.js';
+import { Queue } from '../support/parallel.js';
 import { deferred, sleep, type CallOptions } from '../support/wait.js';
 import { ExclusiveLock, type LockPolicy } from './exclusive-lock.js';
 import { ImageState, type ImageTarget } from './image-state.js';
 import type { Maintenance, ParentReleaser } from './maintenance.js';
 import { headerObject } from './object-names.js';
-import { Queue } from './parallel.js';
 import { decodePeerMessage, encodeResponse, senderOf, type PeerMessage, type RequestId } from './peer-messages.js';
 import { NOTIFY_SECONDS, Peers } from './peers.js';
 import type { Store } from './store.js';

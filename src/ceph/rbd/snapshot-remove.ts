@@ -1,11 +1,11 @@
 import { NO_SNAPSHOT } from '../rados/index.js';
 import { CephError, hasCode, tolerate } from '../support/errors.js';
+import { settleAll } from '../support/parallel.js';
 import { childInput, readChildren } from './children.js';
 import { snapshotById, type SnapshotInfo } from './header.js';
 import { betweenWrites, inTurn, type Maintenance } from './maintenance.js';
 import { flagInvalid, loadMap, MAP_FAULTS, updateSnapshotMap } from './object-map.js';
 import { headerObject, mapObject } from './object-names.js';
-import { settleAll } from './parallel.js';
 import type { Input } from './store.js';
 
 /**

@@ -1,9 +1,9 @@
 import { CephError, tolerate } from '../support/errors.js';
+import { settleAll } from '../support/parallel.js';
 import { addToDirectory, checkName, freeName, lookUp, nameTaken, readName, removeFromDirectory } from './directory.js';
 import { refuseFormat1 } from './format1.js';
 import { checkWhole } from './layout.js';
 import { idObject } from './object-names.js';
-import { settleAll } from './parallel.js';
 import { destroyTrashed } from './remove.js';
 import { addChange, type Store } from './store.js';
 import { addTrashEntry, readTrashEntry, removeTrashEntry, setTrashState, type TrashEntry } from './trash.js';

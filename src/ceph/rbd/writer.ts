@@ -1,12 +1,12 @@
 import { Encoder } from '../encoding/encoder.js';
 import { Operation, type OperateOptions } from '../rados/index.js';
 import { hasCode, tolerate } from '../support/errors.js';
+import { forEachLimited, Queue, settleAll } from '../support/parallel.js';
 import { appendZeros, isZero } from './buffers.js';
 import type { Header } from './header.js';
 import type { Extent, Layout } from './layout.js';
 import { runInput, updateSnapshotMap, type ObjectMap } from './object-map.js';
 import { ObjectState } from './object-states.js';
-import { forEachLimited, Queue, settleAll } from './parallel.js';
 import type { Reader } from './reader.js';
 import type { Store } from './store.js';
 

@@ -1,6 +1,5 @@
 /** One CephFS mount: its kernel side, which outlives workers, and the client that serves it in this one. */
 import { closeSync } from 'node:fs';
-import { writeFile } from 'node:fs/promises';
 import { CephFs, type MemoryBudget, type RadosLease } from '../../ceph/cephfs/index.js';
 import { reclaim } from '../../ceph/cephfs/mds/reclaim.js';
 import { leaveToSuccessor } from '../../ceph/cephfs/ops/takeover.js';
@@ -75,11 +74,6 @@ async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signa
   return { fs, ids: new NodeIds(fs, ledger), files };
 }
 
-/** The kernel's default of 128 KiB takes eight requests where one would do. */
-async function raiseReadAhead(mountPoint: string): Promise<void> {
-  await writeFile(`/sys/class/bdi/${(await findMount(mountPoint))?.device}/read_ahead_kb`, '1024');
-}
-
 export class CephFsMount implements Attachment {
   /** Resolves when the mount is gone and everything is saved. It rejects if changes were lost that nobody was told of. */
   readonly ended: Promise<void>;
@@ -133,9 +127,6 @@ export class CephFsMount implements Attachment {
       await host.save({ connection, session: served.fs.client.uuid }, [descriptor, ledger.descriptor]);
       const mount = new CephFsMount(spec, host, descriptor, connection, ledger);
       mount.#serve(served);
-      await raiseReadAhead(spec.mountPoint).catch((err) =>
-        host.log.debug({ err }, "cannot raise the kernel's read-ahead"),
-      );
       return mount;
     } catch (error) {
       for (const step of undo.reverse()) await step();

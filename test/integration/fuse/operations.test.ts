@@ -258,19 +258,3 @@ print(failure(os.mkdir, 'denied'))`),
     }
   });
 });
-
-test('the write-back cache gathers small writes', async (t) => {
-  const mount = await TestMount.create({ writebackCache: true });
-  t.after(() => mount.remove());
-  const worker = await mount.startWorker();
-  await worker.ask('serveMemory');
-  await run(
-    python(
-      mount.path,
-      `file = os.open('log', os.O_CREAT | os.O_WRONLY)\nfor _ in range(1000): os.write(file, b'line')\nos.fsync(file)`,
-    ),
-  );
-  const writes = await worker.ask('calls', 'write');
-  assert.ok(writes.length < 100 && writes.every(([, request]) => request.fromCache));
-  assert.equal(await fs.readFile(join(mount.path, 'log'), 'utf8'), 'line'.repeat(1000));
-});

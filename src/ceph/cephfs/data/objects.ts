@@ -1,6 +1,7 @@
 /** A file's data as RADOS objects. */
 import { Operation, type OperateOptions, type Pool, type Truncation } from '../../rados/index.js';
 import { CephError, hasCode, tolerate } from '../../support/errors.js';
+import { forEachLimited, settleAll } from '../../support/parallel.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
@@ -119,29 +120,27 @@ export class FileObjects implements Backing {
       }
     }
     for (const [object, batch] of batches) send(object, batch);
-    await allEnded(requests);
+    // Not before all have ended, since the caller then gives up its capability.
+    await (requests.length === 1 ? requests[0] : settleAll(requests));
   }
 
   async punch(start: number, end: number): Promise<void> {
     const { layout } = this.inode;
     const setSize = layout.objectSize * layout.stripeCount;
-    const lastObject = Math.ceil(end / setSize) * layout.stripeCount;
-    let next = Math.floor(start / setSize) * layout.stripeCount;
-    const work = async (): Promise<void> => {
-      for (let object; (object = next++) < lastObject;) {
-        const from = objectLength(layout, object, start);
-        const length = objectLength(layout, object, end) - from;
-        if (length === 0) continue;
-        // The first object also holds the file's backtrace. Zeroing takes no truncation: the OSD turns a zeroing of
-        // the tail into a truncate, and aborts if that one's sizes differ.
-        const whole = length === layout.objectSize && object > 0;
-        await tolerate(
-          this.operate(object, whole ? new Operation().remove() : new Operation().zero(from, length), true),
-          'ENOENT',
-        );
-      }
-    };
-    await allEnded(Array.from({ length: CONCURRENT_PUNCHES }, work));
+    function* objects(): Generator<number> {
+      const last = Math.ceil(end / setSize) * layout.stripeCount;
+      for (let object = Math.floor(start / setSize) * layout.stripeCount; object < last; object++) yield object;
+    }
+    await forEachLimited(objects(), CONCURRENT_PUNCHES, async (object) => {
+      const from = objectLength(layout, object, start);
+      const length = objectLength(layout, object, end) - from;
+      if (length === 0) return;
+      // The first object also holds the file's backtrace. Zeroing takes no truncation: the OSD turns a zeroing of
+      // the tail into a truncate, and aborts if that one's sizes differ.
+      const whole = length === layout.objectSize && object > 0;
+      const operation = whole ? new Operation().remove() : new Operation().zero(from, length);
+      await tolerate(this.operate(object, operation, true), 'ENOENT');
+    });
   }
 
   mayKeep(): boolean {
@@ -161,10 +160,4 @@ export class FileObjects implements Backing {
     client.assessRisk(inode);
     client.reporter.check(inode);
   }
-}
-
-/** Fails with the first failure, but only once nothing is in flight: the caller then gives up its capability. */
-async function allEnded(requests: Promise<void>[]): Promise<void> {
-  if (requests.length === 1) return requests[0];
-  for (const outcome of await Promise.allSettled(requests)) if (outcome.status === 'rejected') throw outcome.reason;
 }

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { forEachLimited } from '../../../src/ceph/rbd/parallel.js';
+import { forEachLimited } from '../../../src/ceph/support/parallel.js';
 
 test('the first failure is the result, once the tasks that had begun have ended', async () => {
   const ended: number[] = [];
