@@ -127,6 +127,24 @@ describe('a node plugin that has the Kubernetes API', async () => {
     await plain.deleteVolume(request);
   });
 
+  it('asks on the claim for a key that was rotated, and takes it from the Secret', async () => {
+    const request = await claim('rotated', rawBlock());
+    await client.call('NodeStageVolume', request);
+    await client.call('NodePublishVolume', request);
+    const key = await cluster.rotateKey(secrets.userID);
+    process.kill(node.engine.workerPid, 'SIGKILL');
+    assert.match((await eventOn('rotated', 'KeyRefused')).message, new RegExp(`client.${secrets.userID}`));
+    const written = writeDevice(request.targetPath, 0, Buffer.alloc(4096, 1));
+
+    secrets.userKey = key;
+    objects['namespaces/ceph/secrets/stage'] = { data: { userID: btoa(secrets.userID), userKey: btoa(key) } };
+    await written;
+    assert.equal((await node.becomes(request.volumeId, 'healthy')).refusedUser, undefined);
+    await client.call('NodeUnpublishVolume', request);
+    await client.call('NodeUnstageVolume', request);
+    await plain.deleteVolume(request);
+  });
+
   it('attaches a volume again with its node-stage Secret after the whole engine died, and says so on the claim', async () => {
     const request = await claim('orphaned', fileSystem());
     await client.call('NodeStageVolume', request);
