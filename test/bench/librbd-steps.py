@@ -10,7 +10,7 @@ import uuid
 import rados
 import rbd
 
-cluster = rados.Rados(conffile='')
+cluster = rados.Rados(conffile='', conf={'rbd_default_clone_format': '2'})
 cluster.connect()
 pool = cluster.open_ioctx('rbd')
 pool.set_namespace(sys.argv[1])
@@ -55,7 +55,7 @@ def create_snapshot(source):
     with rbd.Image(pool, source) as image:
         image.create_snap(name)
         features = rbd.RBD_FEATURE_LAYERING | rbd.RBD_FEATURE_DEEP_FLATTEN
-        images.clone(pool, source, name, pool, name, features=features, clone_format=2)
+        images.clone(pool, source, name, pool, name, features=features)
         image.remove_snap(name)
     with rbd.Image(pool, name) as image:
         image.create_snap(name)
