@@ -10,6 +10,7 @@ import type { FileSystemTarget } from './inputs.js';
 import { checkManagerModule } from './manager-module.js';
 import { checkMetadataServers, dumpFileSystems, type FileSystemMap } from './mds.js';
 import { checkPoolState, tryPoolCap } from './pool.js';
+import { allRefuse } from './reach.js';
 
 /** `reachable` names the OSDs and the mgr that have answered. */
 export async function checkCephfs(
@@ -27,7 +28,12 @@ export async function checkCephfs(
     checkMetadataServers(examination, map, dump.standbys),
     checkPools(examination, target, map, reachable),
   ]);
-  const findings = [about('fs', target.name).ok('it exists'), ...servers, ...pools];
+  const exists = about('fs', target.name).ok('it exists');
+  if (allRefuse(servers)) {
+    const action = `use ${groupPath(target)}: every MDS refuses it, as they also would with wrong clocks`;
+    return [exists, ...pools, lacksCap(examination, 'mds', action)];
+  }
+  const findings = [exists, ...servers, ...pools];
   // The mgr runs its commands one by one, so one that waits for the file system would hold up everybody's.
   if (findings.some(({ check, status }) => status === 'failed' && check !== 'caps')) {
     return [...findings, about('fs', groupPath(target)).skipped('it needs the MDSs and the pools')];

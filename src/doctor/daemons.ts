@@ -5,9 +5,10 @@ import { watchActiveManager, type ActiveManager } from '../ceph/mgr/manager-map.
 import { formatEndpoint } from '../ceph/encoding/address.js';
 import { forEachLimited } from '../ceph/support/parallel.js';
 import { deferred, waitFor } from '../ceph/support/wait.js';
+import { lacksCap } from './caps.js';
 import type { Examination } from './examination.js';
 import { about, type Finding } from './finding.js';
-import { preferredAddress, reachDaemon } from './reach.js';
+import { allRefuse, preferredAddress, reachDaemon } from './reach.js';
 
 /** Silent OSDs cost one timeout for each batch of this many. */
 const OSDS_AT_ONCE = 256;
@@ -21,7 +22,10 @@ export async function checkOsds(examination: Examination): Promise<Finding[]> {
   await forEachLimited(ids.entries(), OSDS_AT_ONCE, async ([index, id]) => {
     findings[index] = await checkOsd(examination, id);
   });
-  return findings;
+  if (!allRefuse(findings)) return findings;
+  const { pool } = examination;
+  const action = pool ? `read and write pool ${pool.name}` : 'read and write any pool';
+  return [lacksCap(examination, 'osd', `${action}: every OSD refuses it, as they also would with wrong clocks`)];
 }
 
 async function checkOsd(examination: Examination, id: number): Promise<Finding> {

@@ -9,6 +9,8 @@ import { deferred, waitFor } from '../ceph/support/wait.js';
 import type { Deadline, Examination } from './examination.js';
 import { about, type Finding } from './finding.js';
 
+const REFUSAL_FIX = "The daemon refused a key that a monitor accepts. Check its host's clock, and read its log.";
+
 /** The wire mode that was agreed, or why none was. */
 export type Answer = { mode: string; error?: undefined } | { error: Error };
 
@@ -63,11 +65,14 @@ export function judge({ type, name }: Peer, address: EntityAddress, answer: Answ
   return verdicts.failed(answer.error.message, { fix: fixFor(type, answer.error) });
 }
 
+/** From 18.2 on, that is what OSDs and MDSs do to a user who has no caps at all for them. */
+export function allRefuse(daemons: readonly Finding[]): boolean {
+  return daemons.some(({ fix }) => fix === REFUSAL_FIX) && !daemons.some(({ status }) => status === 'ok');
+}
+
 /** It names no daemon, so that the report can give it once for hundreds of them. */
 function fixFor(type: Peer['type'], error: Error): string {
-  if (error instanceof AuthRejected) {
-    return "The daemon refused a key that a monitor accepts. Check its host's clock, and read its log.";
-  }
+  if (error instanceof AuthRejected) return REFUSAL_FIX;
   if (hasCode(error, 'ENXIO')) return 'Correct the name, or give the address.';
   if (hasCode(error, 'EPROTONOSUPPORT')) {
     return 'Check that the address is right and that ms_client_mode suits the cluster. cephlet needs Ceph 16.2 or later.';

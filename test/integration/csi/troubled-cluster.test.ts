@@ -14,6 +14,7 @@ describe('the controller', { concurrency: true }, async () => {
   );
 
   it('tells the state of a slow CephFS copy, keeps its source, and clears it away once it is cancelled or its source is gone', async () => {
+    await cluster.ceph('config', 'set', 'mgr', 'mgr/volumes/snapshot_clone_no_wait', 'false', '--force');
     await cluster.ceph('config', 'set', 'mgr', 'mgr/volumes/max_concurrent_clones', '0');
     const volume = await files.createVolume();
     const snapshot = await files.createSnapshot(volume);

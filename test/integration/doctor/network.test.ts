@@ -17,6 +17,7 @@ await ip('rule', 'add', 'pref', '100', 'lookup', 'local');
 await ip('rule', 'delete', 'pref', '0');
 
 const cluster = await privateCluster({ netns, monitors: 3, osds: 2, mds: 0, mgr: false, store: 'memstore' });
+await eventually('a full quorum', async () => (await cluster.json('ceph', 'quorum_status')).quorum.length === 3);
 const check = (...args: string[]) => doctor(cluster.command(), ['--only', 'ceph', '--pool', 'rbd', ...args]);
 const osdAddress: string = (await cluster.json('ceph', 'osd', 'dump')).osds[1].public_addrs.addrvec[0].addr;
 

@@ -115,7 +115,7 @@ export class SubvolumeGroup {
     await this.#send('subvolume snapshot rm', { sub_name: subvolume, snap_name: snapshot, force: true });
   }
 
-  /** Starts copying a snapshot into a new subvolume. From Squid on, it fails with EAGAIN while the mgr is busy. */
+  /** Starts copying a snapshot into a new subvolume. From 18.2 on, it fails with EAGAIN while the mgr is busy. */
   async clone(subvolume: string, snapshot: string, target: string, dataPool: string | undefined): Promise<void> {
     const source = { sub_name: subvolume, snap_name: snapshot };
     const destination = { target_sub_name: target, target_group_name: this.name, pool_layout: dataPool };
