@@ -1,8 +1,12 @@
-import { setFlagsFromString } from 'node:v8';
+import { constants, PerformanceObserver, type NodeGCPerformanceDetail, type PerformanceEntry } from 'node:perf_hooks';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { addon } from './addon.js';
 
 /** Above what V8 lets large buffers take between two young-generation collections. */
 const KEPT_BYTES = 64 * 2 ** 20;
+const QUICK_SUCCESSION_MS = 1000;
+
+type Collection = PerformanceEntry & { detail: NodeGCPerformanceDetail };
 
 /**
  * Suits the process to moving data through short-lived buffers. With the defaults, 1 MiB I/O spends more on page faults
@@ -16,4 +20,22 @@ export function tuneMemoryForData(): void {
   // Little survives, so waking helper threads costs more than they save.
   setFlagsFromString('--no-parallel-scavenge');
   addon().keepFreedMemory(KEPT_BYTES);
+  spaceOutFullCollections();
+}
+
+/**
+ * V8 lets a heap grow by a multiple of its size, and counts buffers as growth. A small heap that moves much data is then
+ * collected in full every few megabytes. It gets more room only while that happens, so that a quiet one stays small.
+ */
+function spaceOutFullCollections(): void {
+  let previous = -Infinity;
+  new PerformanceObserver((list) => {
+    for (const { detail, startTime } of list.getEntries() as Collection[]) {
+      if (detail.kind !== constants.NODE_PERFORMANCE_GC_MAJOR) continue;
+      const percent = Math.round((100 * KEPT_BYTES) / getHeapStatistics().used_heap_size);
+      const cramped = startTime - previous < QUICK_SUCCESSION_MS && percent > 100;
+      setFlagsFromString(`--heap-growing-percent=${cramped ? percent : 0}`);
+      previous = startTime;
+    }
+  }).observe({ type: 'gc' });
 }

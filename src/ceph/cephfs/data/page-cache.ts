@@ -45,6 +45,12 @@ const SMALL_WRITE = 32 * 1024;
 const LARGEST_ROOM = 256 * 1024;
 const WRITE_BACK_BYTES = 4 * 2 ** 20;
 
+/**
+ * How much of a file that is read or written from end to end stays in memory. More would push other files out of the
+ * cache, and live long enough that only full garbage collections could free it: those took half of a stream's CPU time.
+ */
+export const STREAM_BYTES = 16 * 2 ** 20;
+
 const costOf = (extent: Extent): number => extent.end - extent.start + OVERHEAD;
 
 /** A copy, if the view would keep much more memory alive than it is charged for. */
@@ -59,6 +65,7 @@ export class PageCache implements BudgetUser {
   /** In order, and not overlapping. */
   #extents: Extent[] = [];
   #dirtyCost = 0;
+  #writingCost = 0;
   readonly #writeBacks = new Set<Promise<void>>();
 
   constructor(
@@ -68,6 +75,11 @@ export class PageCache implements BudgetUser {
 
   get hasUnwritten(): boolean {
     return this.#dirtyCost > 0 || this.#writeBacks.size > 0;
+  }
+
+  /** Whether a writer should wait for the oldest write-back. */
+  get isCongested(): boolean {
+    return this.#writingCost >= STREAM_BYTES;
   }
 
   /** The bytes of a range, in order. What is missing is read, and stays. */
@@ -177,14 +189,13 @@ export class PageCache implements BudgetUser {
     const cost = this.#dirtyCost;
     this.#dirtyCost = 0;
     this.budget.setDirty(this, false);
-    const last = runs.at(-1)!;
+    this.#writingCost += cost;
+    const from = runs[0]!.offset;
+    const to = runs.at(-1)!.offset + runs.at(-1)!.data.length;
+    const isStream = from >= STREAM_BYTES && cost >= WRITE_BACK_BYTES && to - from <= cost;
     const end = (error?: Error): void => {
-      this.#finish(
-        runs,
-        runs[0]!.offset,
-        last.offset + last.data.length,
-        !error && this.backing.mayKeep() ? 'keep' : undefined,
-      );
+      this.#finish(runs, from, to, !error && !isStream && this.backing.mayKeep() ? 'keep' : undefined);
+      this.#writingCost -= cost;
       this.budget.chargeUnwritten(-cost);
       this.#writeBacks.delete(writeBack);
       this.backing.wroteBack(error);
@@ -210,6 +221,11 @@ export class PageCache implements BudgetUser {
   /** Drops whatever touches the range and could be read again. */
   dropClean(start = 0, end = Infinity): void {
     this.#dropWhere(start, end, (extent) => extent.state === 'clean' || extent.state === 'reading');
+  }
+
+  /** Drops what a stream has left behind in the range. */
+  dropPassed(start: number, end: number): void {
+    this.#dropWhere(start, end, (extent) => extent.state === 'clean' && extent.end <= end);
   }
 
   /** Makes way for a request that changes the range in RADOS. */

@@ -1,25 +1,33 @@
 import { fetchAttributes, isFresh } from '../ops/attributes.js';
 import { Cap, NOT_INLINE } from '../wire/constants.js';
 import type { OpenFile } from './open-file.js';
+import { STREAM_BYTES } from './page-cache.js';
 
 const MIB = 2 ** 20;
 const FIRST_WINDOW = MIB / 2;
-const LARGEST_WINDOW = 32 * MIB;
 /** The kernel's own read-ahead arrives slightly out of order. */
 const SEQUENTIAL_SLACK = MIB;
 
 /** Reads ahead of one sequential reader, twice as far each time that it has used half. */
 export class ReadAhead {
   #expected = 0;
+  #began = 0;
   #streak = 0;
   #window = 0;
   #reached = 0;
+
+  /** What a long sequential reader will not come back to. */
+  get passed(): [number, number] | undefined {
+    const [from, to] = [this.#began + STREAM_BYTES, this.#expected - 2 * SEQUENTIAL_SLACK];
+    return from < to ? [from, to] : undefined;
+  }
 
   /** The range to fetch ahead of this read, if any. */
   after(start: number, end: number, largestWindow: number): [number, number] | undefined {
     const sequential = Math.abs(start - this.#expected) <= (this.#window ? SEQUENTIAL_SLACK : 0);
     this.#expected = sequential ? Math.max(end, this.#expected) : end;
     this.#streak = sequential ? this.#streak + 1 : 0;
+    if (!sequential) this.#began = start;
     if (!sequential) this.#window = this.#reached = 0;
     if (this.#streak < 2 || this.#reached - end > this.#window / 2) return undefined;
     this.#window = Math.min(Math.max(this.#window * 2, FIRST_WINDOW), largestWindow);
@@ -64,8 +72,10 @@ export async function read(
       return await state.objects.readRange(offset, end);
     }
     const pieces = state.cache.read(offset, end);
-    const ahead = handle.readAhead.after(offset, end, Math.min(LARGEST_WINDOW, client.options.budget.limit / 8));
+    const ahead = handle.readAhead.after(offset, end, Math.min(STREAM_BYTES, client.options.budget.limit / 8));
     if (ahead && ahead[0] < size) state.cache.readAhead(ahead[0], Math.min(ahead[1], size));
+    const { passed } = handle.readAhead;
+    if (passed) state.cache.dropPassed(...passed);
     return await pieces;
   } finally {
     state.release(Cap.Fr);

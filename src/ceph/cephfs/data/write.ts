@@ -99,7 +99,9 @@ function store(handle: OpenFile, offset: number, data: Buffer, direct: boolean):
 
 /** Holds back a writer that is faster than the cluster. */
 async function awaitRoom({ client, state }: OpenFile, length: number): Promise<void> {
-  while (!client.options.budget.admits(length) && state.cache.oldestWriteBack) await state.cache.oldestWriteBack;
+  const { cache } = state;
+  while ((cache.isCongested || !client.options.budget.admits(length)) && cache.oldestWriteBack)
+    await cache.oldestWriteBack;
 }
 
 /** Keeps `data`. */
