@@ -8,6 +8,7 @@ import type { ImageState } from './image-state.js';
 import type { Task } from './peer-messages.js';
 import { checkSize } from './resize.js';
 import type { ResizeListener, Session } from './session.js';
+import type { EarlySnapshotId } from './snapshot-id.js';
 
 const USER = { kind: 'user' } as const;
 
@@ -130,9 +131,12 @@ export class Image {
   }
 
   /** It holds every write that resolved before this call. EEXIST if the name is taken. */
-  async createSnapshot(name: string, { signal }: CallOptions = {}): Promise<SnapshotInfo> {
+  async createSnapshot(
+    name: string,
+    { signal, earlyId }: CallOptions & { earlyId?: EarlySnapshotId } = {},
+  ): Promise<SnapshotInfo> {
     this.#checkFreeSnapshotName(name);
-    await this.#run({ op: 'createSnapshot', name, scope: USER, flags: 0 }, signal);
+    await this.#run({ op: 'createSnapshot', name, scope: USER, flags: 0, earlyId }, signal);
     return this.#snapshot(name);
   }
 

@@ -18,5 +18,6 @@ export {
   type OpenOptions,
 } from './rbd-pool.js';
 export type { RemoveOutcome } from './remove.js';
+export { EarlySnapshotId } from './snapshot-id.js';
 export type { SnapshotScope } from './snapshot-scope.js';
 export type { TrashEntry } from './trash.js';

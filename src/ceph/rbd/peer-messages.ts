@@ -1,5 +1,6 @@
 import { Decoder } from '../encoding/decoder.js';
 import { Encoder } from '../encoding/encoder.js';
+import type { EarlySnapshotId } from './snapshot-id.js';
 import { decodeSnapshotScope, encodeSnapshotScope, type SnapshotScope } from './snapshot-scope.js';
 
 /** One open handle: a client's global id and the cookie of its watch. */
@@ -20,7 +21,7 @@ interface SnapshotName {
 export type Task =
   | { op: 'flatten' }
   | { op: 'resize'; size: number; allowShrink: boolean }
-  | ({ op: 'createSnapshot'; flags: number } & SnapshotName)
+  | ({ op: 'createSnapshot'; flags: number; earlyId?: EarlySnapshotId | undefined } & SnapshotName)
   | ({ op: 'removeSnapshot' | 'protectSnapshot' } & SnapshotName)
   | ({ op: 'renameSnapshot'; id: bigint } & SnapshotName)
   | { op: 'updateMetadata'; key: string; value: Buffer | undefined };

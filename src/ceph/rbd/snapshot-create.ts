@@ -7,6 +7,7 @@ import { betweenWrites, inTurn, type Maintenance } from './maintenance.js';
 import { addMetadataChanges, noteChange, updateMetadata } from './metadata.js';
 import { headerObject, mapObject } from './object-names.js';
 import { SnapshotFlag, type RequestId } from './peer-messages.js';
+import type { EarlySnapshotId } from './snapshot-id.js';
 import { encodeSnapshotScope } from './snapshot-scope.js';
 import { addChange, encodeInput, type Store } from './store.js';
 
@@ -17,7 +18,12 @@ const QUIESCE_ATTEMPTS = 10;
  * The header gains the snapshot only when its object map is there, so a snapshot that a retry finds is whole. Before
  * that a note names the id, by which the next snapshot or the image's removal clears up.
  */
-export function createSnapshot(maintenance: Maintenance, name: string, flags: number): Promise<void> {
+export function createSnapshot(
+  maintenance: Maintenance,
+  name: string,
+  flags: number,
+  earlyId?: EarlySnapshotId,
+): Promise<void> {
   const { state } = maintenance;
   return inTurn(maintenance, async () => {
     for (;;) {
@@ -28,7 +34,7 @@ export function createSnapshot(maintenance: Maintenance, name: string, flags: nu
       const { dataPool } = view.reader;
       await dropPendingSnapshot(store, header, dataPool);
       // This takes a round of the monitors, which writes need not wait for.
-      const id = await dataPool.allocateSnapshotId({ signal: store.signal });
+      const id = (await earlyId?.take(dataPool)) ?? (await dataPool.allocateSnapshotId({ signal: store.signal }));
       try {
         return await quiesced(maintenance, flags, () => takeSnapshot(maintenance, name, id));
       } catch (error) {

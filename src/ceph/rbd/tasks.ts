@@ -36,7 +36,7 @@ const HANDLERS: { [O in Task['op']]: Handler<Task & { op: O }> } = {
   flatten: { perform: flatten, doneAlready: 'EINVAL' },
   resize: { perform: (maintenance, { size, allowShrink }) => resize(maintenance, size, allowShrink) },
   createSnapshot: {
-    perform: (maintenance, { name, flags }) => createSnapshot(maintenance, name, flags),
+    perform: (maintenance, { name, flags, earlyId }) => createSnapshot(maintenance, name, flags, earlyId),
     accepts: ({ scope, flags }) => scope.kind === 'user' && !(flags & SnapshotFlag.skipObjectMap),
     doneAlready: 'EEXIST',
   },

@@ -1,4 +1,11 @@
-import { RbdPool, takesOmap, type ImageInfo, type ImageOptions, type MetadataChanges } from '../../ceph/rbd/index.js';
+import {
+  EarlySnapshotId,
+  RbdPool,
+  takesOmap,
+  type ImageInfo,
+  type ImageOptions,
+  type MetadataChanges,
+} from '../../ceph/rbd/index.js';
 import { hasCode, tolerate } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import type { Store, StoredSnapshot, StoredVolume } from '../backend.js';
@@ -118,10 +125,14 @@ export class RbdStore implements Store {
   }
 
   async createSnapshot({ backingName }: Entry, source: Entry, metadata: Fields): Promise<EntryFields> {
-    const dataPool = this.#dataPoolOf(await this.imageOf(source));
+    const { options } = this;
+    const info = await this.imageOf(source);
+    const dataPool = this.#dataPoolOf(info);
+    // So that the ids of both snapshots come from one round of the monitors.
+    const earlyId = new EarlySnapshotId(await this.session.rados.pool(info.dataPoolId, options), options);
     const settings = { features: LINK_FEATURES, dataPool, metadata: replaceMetadata(metadata) };
     const id = await this.cloneHead(this.images, source.backingName, backingName, settings);
-    await this.images.withImage({ id }, (image) => image.createSnapshot(backingName, this.options), this.options);
+    await this.images.withImage({ id }, (image) => image.createSnapshot(backingName, { ...options, earlyId }), options);
     return { imageId: id };
   }
 

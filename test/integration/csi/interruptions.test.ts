@@ -45,6 +45,13 @@ Pool.prototype.operate = async function (name, operation, options) {
   admit(this.client, operation.writes);
   return operate.value!.call(this, name, operation, options);
 };
+const { allocateSnapshotId, releaseSnapshotId } = Object.getOwnPropertyDescriptors(Pool.prototype);
+for (const [name, { value }] of Object.entries<PropertyDescriptor>({ allocateSnapshotId, releaseSnapshotId })) {
+  Pool.prototype[name] = async function (this: Pool, ...args) {
+    admit(this.client, true);
+    return value.call(this, ...args);
+  };
+}
 RadosClient.prototype.mgrCommand = async function (command, options) {
   admit(this, MGR_WRITE.test(command.prefix));
   return mgrCommand.value!.call(this, command, options);

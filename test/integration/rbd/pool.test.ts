@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { test } from 'node:test';
-import { RbdPool, type CreateOptions } from '../../../src/ceph/rbd/index.js';
+import { EarlySnapshotId, RbdPool, type CreateOptions } from '../../../src/ceph/rbd/index.js';
 import { eventually } from '../../harness/process.js';
 import { assertSameBytes, MiB, OBJECT, RbdFixture, readAll, SMALL } from '../../harness/rbd.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
@@ -20,6 +20,22 @@ async function snapshotted(rbd: RbdPool, name: string, content = randomBytes(SIZ
 }
 
 const dropBase = (rbd: RbdPool, name: string) => rbd.withImage(name, (image) => image.removeSnapshot('base'));
+
+test('an id that was asked for early serves one snapshot, and none that is newer than it', async (t) => {
+  const fixture = await RbdFixture.create(t, cluster);
+  const { rbd } = fixture;
+  const [earlyId, outdated] = [new EarlySnapshotId(rbd.pool), new EarlySnapshotId(rbd.pool)];
+  const later = await rbd.pool.allocateSnapshotId();
+  const idsOf = async (name: string) => (await fixture.json('snap', 'ls', name)).map(({ id }) => BigInt(id));
+  for (const name of ['first', 'second']) {
+    await rbd.create(name, { ...SMALL, size: SIZE });
+    await rbd.withImage(name, (image) => image.createSnapshot('early', { earlyId }));
+  }
+  await rbd.withImage('second', (image) => image.createSnapshot('late', { earlyId: outdated }));
+  assert.ok((await idsOf('first'))[0] < later);
+  const [early, late] = await idsOf('second');
+  assert.ok(later < early && early < late);
+});
 
 test('rbd sees an image as we made it, and can remove it', async (t) => {
   const fixture = await RbdFixture.create(t, cluster);
