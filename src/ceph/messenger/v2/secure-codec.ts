@@ -21,6 +21,8 @@ const BLOCK = 16;
 const INLINE_LENGTH = 48;
 /** Up to this size, joining a record's pieces costs less than a cipher call for each. */
 const JOIN_LIMIT = 16 * 1024;
+/** Node clears and copies a cipher's output, which costs far less while that stays in the processor's cache. */
+const CIPHER_STEP = 128 * 1024;
 
 const PADDINGS = Array.from({ length: BLOCK }, (_, length) => Buffer.alloc(length));
 const EPILOGUE = Buffer.alloc(BLOCK).fill(LateStatus.complete, 0, 1);
@@ -88,7 +90,11 @@ export class SecureCodec implements FrameCodec {
   #seal(pieces: readonly Buffer[], out: Buffer[]): void {
     const cipher = createCipheriv('aes-128-gcm', this.#key, this.#sendNonce);
     advance(this.#sendNonce);
-    for (const piece of pieces) if (piece.length > 0) out.push(cipher.update(piece));
+    for (const piece of pieces) {
+      for (let at = 0; at < piece.length; at += CIPHER_STEP) {
+        out.push(cipher.update(piece.length <= CIPHER_STEP ? piece : piece.subarray(at, at + CIPHER_STEP)));
+      }
+    }
     cipher.final();
     out.push(cipher.getAuthTag());
   }
