@@ -11,7 +11,7 @@ const SMALL_FILES = 10_000;
 async function compareMounts(
   cluster: Cluster,
   metrics: Record<string, Metric>,
-  rounds: number,
+  { rounds, alsoUncached = false }: { rounds: number; alsoUncached?: boolean },
   measure: (onNewMount: <T>(use: (mounted: Mounted) => Promise<T>) => Promise<T>) => Promise<Sample>,
 ) {
   const scratch = await Scratch.create(cluster);
@@ -23,7 +23,8 @@ async function compareMounts(
   try {
     const contestants = {
       cephlet: contestant(() => scratch.mount()),
-      'ceph-fuse': contestant(() => scratch.cephFuse()),
+      'ceph-fuse': contestant(() => scratch.cephFuse({ pageCache: true })),
+      ...(alsoUncached && { 'ceph-fuse, no page cache': contestant(() => scratch.cephFuse()) }),
     };
     await compare(metrics, contestants, rounds);
   } finally {
@@ -42,7 +43,7 @@ export function fileData(cluster: Cluster, { rounds, seconds }: Settings) {
   const iops = { unit: 'IOPS', better: 'higher' } as const;
   const metrics = { [write]: bandwidth, [read]: bandwidth, [randomRead]: iops, [randomWrite]: iops };
 
-  return compareMounts(cluster, metrics, rounds, async (onNewMount) => {
+  return compareMounts(cluster, metrics, { rounds, alsoUncached: true }, async (onNewMount) => {
     const file = ({ directory }: Mounted) => ({ filename: join(directory, 'large'), size: '512m', fallocate: 'none' });
     const written = await onNewMount((mounted) => fio({ ...file(mounted), rw: 'write', bs: '1m', end_fsync: 1 }));
     return onNewMount(async (mounted) => {
@@ -84,7 +85,7 @@ export function smallFiles(cluster: Cluster, { rounds }: Settings) {
     [...Object.keys(phases), 'all four'].map((phase) => [title(phase), { unit: 's', better: 'lower' } as const]),
   );
 
-  return compareMounts(cluster, metrics, rounds, (onNewMount) =>
+  return compareMounts(cluster, metrics, { rounds }, (onNewMount) =>
     onNewMount(async (mounted) => {
       const program = mounted.program();
       await program.run(`os.mkdir('small'); names = [f'small/{index}' for index in range(${SMALL_FILES})]`);

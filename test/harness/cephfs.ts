@@ -131,8 +131,8 @@ export class Scratch {
     return this.#serve((directory) => [...cephletCommand, 'mount', directory, '--path', this.path, ...flags]);
   }
 
-  /** With no page cache: ceph-fuse does not wait for its invalidations, so that may be stale. */
-  cephFuse() {
+  /** By default with no page cache: ceph-fuse does not wait for its invalidations, so that may be stale. */
+  cephFuse({ pageCache = false } = {}) {
     return this.#serve((directory) => [
       'ceph-fuse',
       '-f',
@@ -140,7 +140,7 @@ export class Scratch {
       '-r',
       this.path,
       '--client_dirsize_rbytes=false',
-      '--fuse_disable_pagecache=true',
+      `--fuse_disable_pagecache=${!pageCache}`,
     ]);
   }
 
