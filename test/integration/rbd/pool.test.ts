@@ -26,7 +26,7 @@ test('an id that was asked for early serves one snapshot, and none that is newer
   const { rbd } = fixture;
   const [earlyId, outdated] = [new EarlySnapshotId(rbd.pool), new EarlySnapshotId(rbd.pool)];
   const later = await rbd.pool.allocateSnapshotId();
-  const idsOf = async (name: string) => (await fixture.json('snap', 'ls', name)).map(({ id }) => BigInt(id));
+  const idsOf = async (name: string) => (await fixture.json('snap ls', name)).map(({ id }) => BigInt(id));
   for (const name of ['first', 'second']) {
     await rbd.create(name, { ...SMALL, size: SIZE });
     await rbd.withImage(name, (image) => image.createSnapshot('early', { earlyId }));
