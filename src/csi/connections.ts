@@ -7,7 +7,6 @@ import type { Credentials } from '../engine/client.js';
 import type { Call } from './call.js';
 import type { ClusterConfig, ConfigFile } from './config.js';
 import { CsiError, invalid } from './errors.js';
-import { fromInTreeSecret } from './in-tree.js';
 import type { Fields } from './messages.js';
 import { parseSecrets, readOwnLogin, type Login } from './secrets.js';
 
@@ -67,7 +66,7 @@ export class Connections {
   }
 
   async #login(clusterId: string, { secrets, orOwnKey }: Authority): Promise<Login> {
-    if (!orOwnKey || Object.keys(secrets).length > 0) return parseSecrets(fromInTreeSecret(secrets));
+    if (!orOwnKey || Object.keys(secrets).length > 0) return parseSecrets(secrets);
     if (this.secretDirectory !== undefined) return readOwnLogin(this.secretDirectory, clusterId);
     throw invalid('secrets', 'must hold userID and userKey, since the driver has no key of its own (--secret-dir)');
   }

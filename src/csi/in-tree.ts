@@ -1,6 +1,5 @@
 /** Volumes of Kubernetes' own RBD plugin, as its CSI migration presents them. They are images with no journal entry. */
 import { invalid } from './errors.js';
-import type { Fields } from './messages.js';
 
 export interface InTreeHandle {
   /** The MD5 of the volume's monitors. */
@@ -17,10 +16,4 @@ export function decodeInTreeHandle(id: string): InTreeHandle {
   const [, clusterId, image, pool] = HANDLE.exec(id) ?? [];
   if (!clusterId || !pool) throw invalid('volume_id', 'must be an in-tree handle: mig_mons-CLUSTER_image-ID_HEXPOOL');
   return { clusterId, pool: Buffer.from(pool, 'hex').toString(), image: `kubernetes-dynamic-pvc-${image}` };
-}
-
-/** That plugin's Secret has `key`, and `adminId` unless the user is admin. Any other Secret is returned as it is. */
-export function fromInTreeSecret(secrets: Fields): Fields {
-  if (!secrets.key || secrets.userKey || secrets.adminKey) return secrets;
-  return { userID: secrets.adminId || 'admin', userKey: secrets.key };
 }

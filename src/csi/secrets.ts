@@ -19,7 +19,14 @@ const PAIRS = [
   ['adminID', 'adminKey'],
 ] as const;
 
-export function parseSecrets(secrets: Fields, source = 'secrets'): Login {
+/** The Secret of Kubernetes' own RBD plugin has `key`, and `adminId` unless the user is admin. */
+function fromInTreeSecret(secrets: Fields): Fields {
+  if (!secrets.key || secrets.userKey || secrets.adminKey) return secrets;
+  return { userID: secrets.adminId || 'admin', userKey: secrets.key };
+}
+
+export function parseSecrets(given: Fields, source = 'secrets'): Login {
+  const secrets = fromInTreeSecret(given);
   const [userField, keyField] = PAIRS.find((pair) => pair.some((field) => field in secrets)) ?? PAIRS[0];
   const user = secrets[userField]?.trim().replace(/^client\./, '');
   const key = secrets[keyField]?.trim();
