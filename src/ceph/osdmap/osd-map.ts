@@ -23,6 +23,7 @@ export class OsdMap {
   readonly #crushResults = new Map<number, CrushResults>();
   /** By pool, then by PG. */
   readonly #placements = new Map<number, Map<number, Placement>>();
+  #upCount: number | undefined;
 
   private constructor(contents: MapContents) {
     this.#contents = contents;
@@ -75,6 +76,10 @@ export class OsdMap {
   /** The cluster-wide flag. Current releases mark each pool instead, so check `PoolInfo.full` too. */
   get full(): boolean {
     return (this.#contents.flags & Flag.full) !== 0;
+  }
+
+  get upCount(): number {
+    return (this.#upCount ??= this.#contents.osds.filter((_, osd) => this.isUp(osd)).length);
   }
 
   isUp(osd: number): boolean {

@@ -6,6 +6,7 @@ import type { Attachment, AttachmentContext, Predecessor, StartOptions } from '.
 import type { AttachmentStatus, BlockSpec, IoCounts } from '../protocol.js';
 import { describeSlowRequests } from '../slow-requests.js';
 import { FencedError } from './claim.js';
+import { FairShare, Neighbours } from './fair-share.js';
 import type { Frontend, FrontendHost } from './frontend.js';
 import { startLoop } from './loop-frontend.js';
 import { startNbd } from './nbd-frontend.js';
@@ -17,6 +18,8 @@ import { Session } from './session.js';
 const SUSPEND_LIMIT_MS = 10_000;
 /** How long a detach waits for Ceph, once the device is gone. The rest is done when Ceph answers. */
 const RELEASE_WAIT_MS = 10_000;
+
+const neighbours = new Neighbours();
 
 type Phase =
   | { name: 'open'; session: Session }
@@ -39,7 +42,8 @@ export class BlockAttachment implements Attachment {
     private readonly state: BlockState,
   ) {
     this.#kernelSize = state.size;
-    this.#device = new ResilientDevice(state.size, spec.access === 'read-only', (image, error) => {
+    const share = new FairShare(neighbours, () => (this.#phase.name === 'open' ? this.#phase.session.osdCount : 0));
+    this.#device = new ResilientDevice(state.size, spec.access === 'read-only', share, (image, error) => {
       if (this.#phase.name === 'open' && this.#phase.session.image === image)
         this.#onFailure(this.#phase.session, error);
     });

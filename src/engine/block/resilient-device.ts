@@ -3,6 +3,7 @@ import { deferred, type Deferred } from '../../ceph/support/wait.js';
 import type { BlockDevice } from '../../nbd/block-device.js';
 import { IoMeter } from '../io-meter.js';
 import type { IoCounts } from '../protocol.js';
+import type { FairShare } from './fair-share.js';
 
 const SLOW_MS = 10_000;
 
@@ -31,6 +32,7 @@ export class ResilientDevice implements BlockDevice {
   constructor(
     public size: number,
     readonly readOnly: boolean,
+    private readonly share: FairShare,
     /** Must lead to `hold` or `fail` at once, unless that image has been replaced already. */
     private readonly onBlocklisted: (image: BlockDevice, error: Error) => void,
   ) {}
@@ -102,6 +104,8 @@ export class ResilientDevice implements BlockDevice {
     const request = { since: performance.now() };
     let failed = false;
     this.#requests.add(request);
+    const turn = this.share.enter(request.since);
+    if (turn) await turn;
     try {
       for (;;) {
         const state = this.#state;
@@ -124,6 +128,7 @@ export class ResilientDevice implements BlockDevice {
     } finally {
       meter.count(performance.now() - request.since, bytes, failed);
       this.#requests.delete(request);
+      this.share.leave();
     }
   }
 }

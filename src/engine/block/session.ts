@@ -51,6 +51,10 @@ export class Session {
     return formatAddress(this.lease.client.address);
   }
 
+  get osdCount(): number {
+    return this.lease.client.osdMap.upCount;
+  }
+
   /** Calls `listener` if the image fails for good or its client is blocklisted. */
   onFailure(listener: (error: Error) => void): void {
     this.image.onFailure(listener);
