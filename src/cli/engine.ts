@@ -6,6 +6,8 @@ import { createLog, withLogOption, type LogOptions } from './log.js';
 import { stopSignal } from './stop-signal.js';
 
 const MOST_WORKERS = 64;
+/** Requests die young, so a larger young generation saves no work. It would be a quarter of the engine's memory. */
+const WORKER_NODE_FLAGS = ['--max-semi-space-size=4'];
 
 interface Flags extends LogOptions {
   stateDir: string;
@@ -49,7 +51,7 @@ async function runKeeper(stateDirectory: string, flags: Flags, log: Log): Promis
   const firstSignal = stopSignal();
   const secondSignal = firstSignal.then(stopSignal);
   const { Keeper } = await import('../engine/keeper.js');
-  const program = [...process.execArgv, ...process.argv.slice(1, 2)];
+  const program = [...WORKER_NODE_FLAGS, ...process.execArgv, ...process.argv.slice(1, 2)];
   const options = ['--worker', '--state-dir', stateDirectory, '--log-level', logLevel];
   const keeper = new Keeper({
     stateDirectory,
