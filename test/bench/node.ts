@@ -79,18 +79,22 @@ const fill = (jobs: FioJob[]) =>
 
 export async function fairness(cluster: Cluster, { rounds, seconds }: Settings) {
   const titles = ['median', 'p99'].map((figure) => `4 KiB read at depth 1, beside a volume at depth 128: ${figure}`);
+  const busyTitle = 'The same: the busy volume';
   const images = await createImages(cluster, 2);
   const measure = (attach: Attacher) => () =>
     attach(async ({ jobs }) => {
       await fill(jobs);
       const job = { ...SMALL_AREA, rw: 'randread', ramp_time: 1, ...timed(seconds) };
-      const [quiet] = await Promise.all([
+      const [quiet, busy] = await Promise.all([
         fio({ ...jobs[0], ...job, iodepth: 1 }),
         fio({ ...jobs[1], ...job, iodepth: 128 }),
       ]);
-      return { [titles[0]]: quiet.medianMicroseconds, [titles[1]]: quiet.p99Microseconds };
+      return { [titles[0]]: quiet.medianMicroseconds, [titles[1]]: quiet.p99Microseconds, [busyTitle]: busy.iops };
     });
-  const metrics = Object.fromEntries(titles.map((title) => [title, { unit: 'µs', better: 'lower' } as const]));
+  const metrics = {
+    ...Object.fromEntries(titles.map((title) => [title, { unit: 'µs', better: 'lower' } as const])),
+    [busyTitle]: { unit: 'IOPS', better: 'higher' } as const,
+  };
   const contestants = { cephlet: measure(inEngine(cluster, images)), '2 qemu-nbd': measure(inQemu(cluster, images)) };
   await compare(metrics, contestants, rounds);
 }

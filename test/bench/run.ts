@@ -23,7 +23,7 @@ const GROUPS: Record<string, (cluster: Cluster, settings: Settings) => Promise<v
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '5' }, seconds: { type: 'string', default: '3' } },
+  options: { rounds: { type: 'string', default: '3' }, seconds: { type: 'string', default: '3' } },
 });
 const settings = { rounds: Number(values.rounds), seconds: Number(values.seconds) };
 for (const [name, value] of Object.entries(settings)) {
