@@ -42,7 +42,10 @@ export class FairShare {
   /** Undefined if the request may go at once. Either way, call `leave` when it has ended. */
   enter(now: number): Promise<void> | undefined {
     this.neighbours.note(this, now);
-    if (this.#waiting.length === 0 && this.#hasRoom) return void this.#running++;
+    if (this.#waiting.length === 0 && this.#hasRoom) {
+      this.#running++;
+      return undefined;
+    }
     this.#stall ??= setTimeout(() => this.#admit(() => true), STALL_MS);
     return new Promise((resolve) => this.#waiting.push(resolve));
   }
