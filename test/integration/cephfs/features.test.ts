@@ -106,7 +106,8 @@ test('the MDS is told how many files are open', async (t) => {
   const { inode } = await fs.create(fs.root, 'twice');
   await fs.open(inode);
   await fs.create(fs.root, 'once');
-  const [{ num_caps }] = await askMds(cluster, 'a', 'session', 'ls', `id=${fs.client.rados.globalId}`);
+  const sessions = await askMds(cluster, 'a', 'session', 'ls');
+  const { num_caps } = sessions.find(({ id }) => id === fs.client.rados.globalId);
   await askMds(cluster, 'a', 'config', 'set', 'debug_mds', '20');
   t.after(() => askMds(cluster, 'a', 'config', 'set', 'debug_mds', '1'));
   await eventually('the figures', async () => {
