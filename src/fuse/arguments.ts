@@ -51,7 +51,7 @@ export function decodeChanges(input: Arguments): AttributeChanges {
   const size = input.position();
   input.skip(8); // lock owner
   const seconds = [input.seconds(), input.seconds(), input.seconds()];
-  const [atime, mtime, ctime] = seconds.map((whole) => ({ seconds: whole, nanoseconds: input.u32() }));
+  const [atime, mtime] = seconds.map((whole) => ({ seconds: whole, nanoseconds: input.u32() }));
   const mode = input.u32();
   input.skip(4);
   const [uid, gid] = [input.u32(), input.u32()];
@@ -66,7 +66,6 @@ export function decodeChanges(input: Arguments): AttributeChanges {
   if (valid & FATTR.size) changes.size = size;
   if (valid & FATTR.atime) changes.atime = valid & FATTR.atimeNow ? 'now' : atime;
   if (valid & FATTR.mtime) changes.mtime = valid & FATTR.mtimeNow ? 'now' : mtime;
-  if (valid & FATTR.ctime) changes.ctime = ctime;
   return changes;
 }
 

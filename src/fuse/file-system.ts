@@ -68,8 +68,6 @@ export interface AttributeChanges {
   size?: number;
   atime?: Timestamp | 'now';
   mtime?: Timestamp | 'now';
-  /** Sent only with the write-back cache. */
-  ctime?: Timestamp;
   /** Also apply `withoutPrivileges` to the mode. */
   killPrivileges: boolean;
 }
