@@ -1,6 +1,6 @@
 /** What the RBD driver needs of a pool. */
 import { Operation, type Pool } from '../ceph/rados/index.js';
-import { RbdPool } from '../ceph/rbd/index.js';
+import { RbdPool, takesOmap, takesOverwrites } from '../ceph/rbd/index.js';
 import { tolerate } from '../ceph/support/errors.js';
 import { absentName, tryCap } from './caps.js';
 import { guarded, type Examination } from './examination.js';
@@ -54,7 +54,7 @@ async function checkImagePool(
 ): Promise<Finding[]> {
   const pool = await openPool(examination, name, namespace);
   if (!pool) return [missingPool(examination, name)];
-  if (pool.info.erasure) {
+  if (!takesOmap(pool.info)) {
     const fix = "Give it as the StorageClass's dataPool, and a replicated pool as its pool.";
     return [about('pool', name).failed("it is erasure-coded, so it cannot hold images' headers", { fix })];
   }
@@ -100,7 +100,7 @@ async function checkDataPool(
 ): Promise<Finding[]> {
   const pool = await openPool(examination, name, namespace);
   if (!pool) return [missingPool(examination, name)];
-  if (pool.info.erasure && !pool.info.ecOverwrites) {
+  if (!takesOverwrites(pool.info)) {
     const commands = [commandLine('ceph', 'osd', 'pool', 'set', name, 'allow_ec_overwrites', 'true')];
     return [
       about('pool', name).failed('it is erasure-coded, and refuses overwrites', { fix: 'Allow them.', commands }),

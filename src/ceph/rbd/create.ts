@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import type { Pool } from '../rados/index.js';
 import { CephError, hasCode, tolerate } from '../support/errors.js';
 import { settleAll } from '../support/parallel.js';
 import { CancelledError } from '../support/wait.js';
@@ -204,8 +205,9 @@ async function list(store: Store, name: string, id: string): Promise<void> {
 }
 
 /** An erasure-coded pool holds no omap, which headers need, unless a cache tier stands in for it. */
-export const takesOmap = ({ erasure, writeTier }: { erasure: boolean; writeTier: number }): boolean =>
-  !erasure || writeTier >= 0;
+export const takesOmap = ({ erasure, writeTier }: Pool['info']): boolean => !erasure || writeTier >= 0;
+
+export const takesOverwrites = (pool: Pool['info']): boolean => takesOmap(pool) || pool.ecOverwrites;
 
 /** Returns the id of the pool that is to hold the data. */
 async function prepareDataPool(store: Store, name: string | undefined): Promise<number> {
@@ -214,10 +216,9 @@ async function prepareDataPool(store: Store, name: string | undefined): Promise<
     throw new CephError('EINVAL', `pool ${store.pool.name} is erasure-coded, so it can only be a dataPool`);
   }
   const { pool } = name === undefined ? store : await store.inPool(name, store.pool.namespace);
-  const takesOverwrites = (): boolean => takesOmap(pool.info) || pool.info.ecOverwrites;
-  const usable = (): boolean => takesOverwrites() && pool.info.selfManagedSnaps;
+  const usable = (): boolean => takesOverwrites(pool.info) && pool.info.selfManagedSnaps;
   if (!usable()) await pool.client.waitForLatestMap({ signal });
-  if (!takesOverwrites()) {
+  if (!takesOverwrites(pool.info)) {
     throw new CephError('EINVAL', `dataPool: ${pool.name} is erasure-coded and lacks allow_ec_overwrites`);
   }
   if (!usable()) {

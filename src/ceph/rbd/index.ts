@@ -1,7 +1,7 @@
 export type { LockHolder } from './advisory-lock.js';
 export type { Range } from './allocation.js';
 export type { ChildSpec } from './children.js';
-export { takesOmap, type ImageOptions } from './create.js';
+export { takesOmap, takesOverwrites, type ImageOptions } from './create.js';
 export { chooseFeatures, DEFAULT_FEATURES, type Feature } from './features.js';
 export type { ImageInfo, ParentSpec, Revision, SnapshotInfo } from './header.js';
 export type { Image } from './image.js';

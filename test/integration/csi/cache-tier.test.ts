@@ -8,6 +8,7 @@ import { exportImage, writeDevice } from '../../harness/engine.js';
 import { attempt, run, runForBytes } from '../../harness/process.js';
 import { assertSameBytes } from '../../harness/rbd.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
+import { doctor, names } from '../doctor/doctor.js';
 
 const cluster = await sharedCluster();
 
@@ -47,6 +48,12 @@ for (const kind of ['replicated', 'erasure']) {
       }
       assert.deepEqual(await cachedData(), []);
     }
+
+    it('passes the doctor, as a pool and as a data pool', async () => {
+      const { failed, passed } = await doctor(cluster.command(), ['--only=ceph', '--pool', base, '--data-pool', base]);
+      assert.deepEqual(failed, []);
+      assert.ok(names(passed).includes(`pool ${base}`));
+    });
 
     it("keeps a volume's data and its copies' through flushes and evictions", async () => {
       const content = Buffer.concat([randomBytes(3 * MiB)], 4 * MiB);
