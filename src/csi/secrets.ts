@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { parseKey } from '../ceph/auth/key.js';
+import { parseUser } from '../ceph/encoding/entity.js';
 import { toError, tolerate } from '../ceph/support/errors.js';
 import { decodeText } from '../ceph/support/text.js';
 import { CsiError, invalid } from './errors.js';
@@ -28,7 +29,7 @@ function fromInTreeSecret(secrets: Fields): Fields {
 export function parseSecrets(given: Fields, source = 'secrets'): Login {
   const secrets = fromInTreeSecret(given);
   const [userField, keyField] = PAIRS.find((pair) => pair.some((field) => field in secrets)) ?? PAIRS[0];
-  const user = secrets[userField]?.trim().replace(/^client\./, '');
+  const user = parseUser(secrets[userField] ?? '');
   const key = secrets[keyField]?.trim();
   if (!user) throw invalid(`${source}.${userField}`, 'is required');
   if (!key) throw invalid(`${source}.${keyField}`, 'is required');

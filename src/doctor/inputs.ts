@@ -1,6 +1,7 @@
 /** Reads the configuration and the key, with the parsers that the driver uses. */
 import { buffer } from 'node:stream/consumers';
 import { parseKey } from '../ceph/auth/key.js';
+import { parseUser } from '../ceph/encoding/entity.js';
 import { parseMonitors } from '../ceph/mon/monitor-addresses.js';
 import type { Credentials } from '../ceph/rados/index.js';
 import { keyFromFile, keyFromKeyring, loadCredentials } from '../ceph/rados/local-config.js';
@@ -96,7 +97,7 @@ async function readLogin(
   signal: AbortSignal,
 ): Promise<{ user: string; key: string | undefined }> {
   if (secretDir) return readOwnLogin(secretDir, clusterId);
-  const user = id.trim().replace(/^client\./, '');
+  const user = parseUser(id);
   if (keyFile) return { user, key: await (keyFile === '-' ? keyFromStandardInput(signal) : keyFromFile(keyFile)) };
   return { user, key: keyring ? await keyFromKeyring([keyring], `client.${user}`) : undefined };
 }

@@ -21,6 +21,11 @@ export function entityTypeName(type: number): string {
   return Object.entries(EntityType).find(([, value]) => value === type)?.[0] ?? `type${type}`;
 }
 
+/** The cephx user that somebody means, who may have typed `client.` before it or white space around it. */
+export function parseUser(text: string): string {
+  return text.trim().replace(/^client\./, '');
+}
+
 /** As Ceph prints it, such as `client.4121`. */
 export function formatEntityName(name: EntityName): string {
   return `${entityTypeName(name.type)}.${name.id}`;

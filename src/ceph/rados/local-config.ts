@@ -1,5 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
+import { parseUser } from '../encoding/entity.js';
 import { parseWireModes } from '../messenger/messenger.js';
 import { CephError, toError, tolerate } from '../support/errors.js';
 import { decodeText } from '../support/text.js';
@@ -24,7 +25,7 @@ const DEFAULT_KEYRINGS = ['$cluster.$name.keyring', '$cluster.keyring', 'keyring
 /** Reads monitors, user and key from ceph.conf and a keyring, as Ceph's own tools do. */
 export async function loadCredentials(sources: CredentialSources = {}): Promise<Credentials> {
   const { conf, id = 'admin', keyring, key } = sources;
-  const user = id.replace(/^client\./, '');
+  const user = parseUser(id);
   const name = `client.${user}`;
   const chosenConf = conf ?? process.env.CEPH_CONF;
   const confPaths = chosenConf ? [chosenConf] : ['/etc/ceph/ceph.conf', `${homedir()}/.ceph/ceph.conf`, 'ceph.conf'];
