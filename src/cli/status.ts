@@ -1,8 +1,10 @@
 import { Command } from 'commander';
-import type { VolumeStatus } from '../engine/client.js';
+import { tolerate } from '../ceph/support/errors.js';
+import type { CallOptions } from '../ceph/support/wait.js';
+import type { EngineClient, VolumeStatus } from '../engine/client.js';
 import { stateDirectoryOption } from './engine.js';
 
-const DEADLINE_MS = 10_000;
+const DEADLINE_MS = 5000;
 const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
 
 const COLUMNS: Record<string, (volume: VolumeStatus) => string | undefined> = {
@@ -23,9 +25,22 @@ export function statusCommand(): Command {
     .option('--json', 'print JSON')
     .action(async ({ stateDir, json }: { stateDir: string; json?: boolean }) => {
       const { EngineClient } = await import('../engine/client.js');
-      const volumes = await new EngineClient(stateDir).list({ signal: AbortSignal.timeout(DEADLINE_MS) });
-      process.stdout.write(`${json ? JSON.stringify(volumes, undefined, 2) : formatTable(volumes)}\n`);
+      const { volumes, unresponsiveWorkers } = await survey(new EngineClient(stateDir));
+      if (json) process.stdout.write(`${JSON.stringify(volumes, undefined, 2)}\n`);
+      else if (volumes.length > 0 || !unresponsiveWorkers) process.stdout.write(`${formatTable(volumes)}\n`);
+      if (!unresponsiveWorkers) return;
+      process.stderr.write(`cephlet: the volumes of workers that do not answer are missing (${unresponsiveWorkers})\n`);
+      process.exitCode = 1;
     });
+}
+
+/** The list waits for every worker, even one that is restarting. The metrics do without those that are stuck. */
+async function survey(engine: EngineClient): Promise<{ volumes: VolumeStatus[]; unresponsiveWorkers?: number }> {
+  const deadline = (): CallOptions => ({ signal: AbortSignal.timeout(DEADLINE_MS) });
+  const listed = await tolerate(engine.list(deadline()), 'ETIMEDOUT');
+  if (listed) return { volumes: listed };
+  const metrics = await engine.metrics(deadline());
+  return { ...metrics, volumes: metrics.volumes.map((volume) => ({ ...volume, io: undefined })) };
 }
 
 function formatTable(volumes: readonly VolumeStatus[]): string {

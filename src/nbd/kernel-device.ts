@@ -37,9 +37,10 @@ const SECTOR_BYTES = 512;
 const DEAD_CONNECTION_SECONDS = 600;
 /**
  * With no I/O timeout, a request that is this late is not failed. It is sent again if its socket was replaced, and
- * otherwise logged. The kernel's 30 s would be the pause after each crash of a worker.
+ * otherwise logged. The kernel's 30 s would be the pause after each crash of a worker. The timer is up to a second
+ * late each time, so I/O resumes at most 3 s after the new worker has connected.
  */
-const RESEND_MS = 4000;
+const RESEND_MS = 2000;
 const DISCONNECT_ATTEMPTS = 6;
 
 /** What tells our device from one that has taken its number since. */

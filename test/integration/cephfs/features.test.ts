@@ -3,9 +3,11 @@ import { constants } from 'node:fs';
 import { readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { test, type TestContext } from 'node:test';
+import { findFileSystem } from '../../../src/ceph/cephfs/mds/map-watch.js';
 import { MessageType } from '../../../src/ceph/cephfs/wire/constants.js';
 import { missingFeatures } from '../../../src/ceph/cephfs/wire/features.js';
 import { Encoder } from '../../../src/ceph/encoding/encoder.js';
+import { RadosClient } from '../../../src/ceph/rados/index.js';
 import { askMds, Scratch, withholdFeature } from '../../harness/cephfs.js';
 import { eventually } from '../../harness/process.js';
 import { connectClient } from '../../harness/rados.js';
@@ -76,6 +78,12 @@ test('a user without MDS caps is told so, however the release refuses it', async
     code: 'EACCES',
     message: /mds.a refused a session: .*caps/,
   });
+});
+
+test("a user with RBD's mon caps, whom the monitors never answer, is told what it lacks", async () => {
+  const rados = await RadosClient.connect(await cluster.createUser({ mon: 'profile rbd' }));
+  const finding = findFileSystem(rados, undefined, { signal: AbortSignal.timeout(1000) }).finally(() => rados.close());
+  await assert.rejects(finding, { code: 'ETIMEDOUT', message: /needs mon caps with "allow r", from mon at / });
 });
 
 test('an entry with an alternate name is served under its ordinary one', async (t) => {

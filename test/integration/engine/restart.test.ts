@@ -9,7 +9,7 @@ import { descriptorLink } from '../../../src/engine/descriptor-link.js';
 import { Rpc, type Handlers } from '../../../src/engine/rpc.js';
 import { connectUnix, listenUnix } from '../../../src/linux/index.js';
 import { BlockLoad, exportImage, writeDevice, type EngineProcess, type TestNode } from '../../harness/engine.js';
-import { eventually, run } from '../../harness/process.js';
+import { attempt, cephletCommand, eventually, run } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 import { fixture, kernelSize, MiB } from './fixture.js';
 
@@ -137,6 +137,19 @@ test('workers share the volumes, die apart, and hand over to an engine with anot
     await writeDevice(device, 0, Buffer.from(volumeId));
     assert.equal((await exportImage(cluster, volumeId)).toString('latin1', 0, volumeId.length), volumeId);
   }
+});
+
+test('cephlet status does without a stuck worker, and says so', async (t) => {
+  const [node, ...images] = await Promise.all([newNode(t, { flags: ['--workers', '2'] }), newImage(), newImage()]);
+  for (const image of images) await attach(node, image);
+  const [first] = await node.client.list();
+  const { workerPid } = node.engine;
+  process.kill(workerPid, 'SIGSTOP');
+  const asking = attempt([...cephletCommand, 'status', '--json', '--state-dir', node.directory]);
+  const { status, stdout, stderr } = await asking.finally(() => process.kill(workerPid, 'SIGCONT'));
+  assert.deepEqual(JSON.parse(stdout.toString()), [first]);
+  assert.equal(stderr, 'cephlet: the volumes of workers that do not answer are missing (1)\n');
+  assert.equal(status, 1);
 });
 
 test('of several engines that start at once, one is left, with the volumes', async (t) => {

@@ -15,7 +15,10 @@ export async function findFileSystem(
     listed.resolve(decodeFileSystemList(front)),
   );
   rados.monitors.subscribe('fsmap.user');
-  const { defaultId, idsByName } = await waitFor(listed.promise, 'the list of file systems', signal).finally(stop);
+  // A monitor drops a subscription that the caps do not allow, and says nothing.
+  const subject = (): string =>
+    `the list of file systems, which needs mon caps with "allow r", from ${rados.monitors.describe()}`;
+  const { defaultId, idsByName } = await waitFor(listed.promise, subject, signal).finally(stop);
   const visible = Array.from(idsByName.values());
   // A key that is confined to one file system sees only that one, whichever is the default.
   const fallback = visible.includes(defaultId) || visible.length !== 1 ? defaultId : visible[0];
