@@ -50,6 +50,9 @@ async function runKeeper(stateDirectory: string, flags: Flags, log: Log): Promis
   process.on('uncaughtException', (error) => log.error({ error: error.stack }, 'the keeper met an unexpected error'));
   const firstSignal = stopSignal();
   const secondSignal = firstSignal.then(stopSignal);
+  // Before the keeper's modules load, since it is loading them that makes the heap grow.
+  const { tuneMemoryForWaiting } = await import('../linux/index.js');
+  tuneMemoryForWaiting();
   const { Keeper } = await import('../engine/keeper.js');
   const program = [...WORKER_NODE_FLAGS, ...process.execArgv, ...process.argv.slice(1, 2)];
   const options = ['--worker', '--state-dir', stateDirectory, '--log-level', logLevel];

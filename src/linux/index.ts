@@ -22,7 +22,7 @@ export {
   type MountedVolume,
 } from './file-system-tools.js';
 export { attachLoop, detachLoop, findLoop, resizeLoop } from './loop.js';
-export { tuneMemoryForData } from './memory.js';
+export { tuneMemoryForData, tuneMemoryForWaiting } from './memory.js';
 export { findMount, readMounts, type Mount } from './mount-info.js';
 export { parseMountOptions } from './mount-options.js';
 export { bindMount, mount, unmount } from './mount.js';

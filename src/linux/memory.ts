@@ -23,6 +23,12 @@ export function tuneMemoryForData(): void {
   spaceOutFullCollections();
 }
 
+/** Suits a process that computes next to nothing: no compiled code, and a young generation that stays as it is. */
+export function tuneMemoryForWaiting(): void {
+  const flags = ['--optimize-for-size', '--semi-space-growth-factor=1', '--no-sparkplug', '--no-maglev', '--no-opt'];
+  for (const flag of flags) setFlagsFromString(flag);
+}
+
 /**
  * V8 lets a heap grow by a multiple of its size, and counts buffers as growth. A small heap that moves much data is then
  * collected in full every few megabytes. It gets more room only while that happens, so that a quiet one stays small.
