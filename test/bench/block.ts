@@ -41,6 +41,9 @@ const sequentialWorks = (mode: string) =>
     figures: ['mibPerSecond'],
   }));
 
+const WARM_UP_SECONDS = 8;
+const REFILL = { rw: 'write', bs: '4m', size: '256m', iodepth: 4 };
+
 /** Every object exists, so that no read is answered from the object map. */
 async function createFullImage(cluster: Cluster, name: string) {
   await cluster.rbd('create', '--size=256M', name);
@@ -57,6 +60,11 @@ async function compareOn(cluster: Cluster, mode: string, works: Work[], { rounds
     await serveNbd('qemu-nbd', cluster, 'rbd/qemu', conf),
   ];
 
+  const onLibrbd = async (job: FioJob) => {
+    const command = fioCommand({ ioengine: 'rbd', pool: 'rbd', rbdname: 'fio', ...job });
+    return parseFio(await run(command, { env: { CEPH_CONF: conf } }));
+  };
+
   for (const { title, job, figures } of works) {
     const titleOf = (figure: Work['figures'][number]) => title + FIGURES[figure].suffix;
     const sampleOf = (result: Record<string, number>) =>
@@ -66,15 +74,13 @@ async function compareOn(cluster: Cluster, mode: string, works: Work[], { rounds
       const result = await fio({ ...server.job, ...job, ...timed(seconds) });
       return sampleOf({ ...result, cpu: (cpuMicroseconds(server.pid) - before) / result.operations });
     };
-    const inProcess = async () => {
-      const image = { ioengine: 'rbd', pool: 'rbd', rbdname: 'fio', ramp_time: '300ms' };
-      return sampleOf(
-        parseFio(await run(fioCommand({ ...image, ...job, ...timed(seconds) }), { env: { CEPH_CONF: conf } })),
-      );
-    };
-    const [cephlet, qemu] = servers.map(throughNbd);
+    const inProcess = async () => sampleOf(await onLibrbd({ ...job, ...timed(seconds), ramp_time: '300ms' }));
+    // Small writes fragment an object, which slows the OSD down. So the faster contestant would be handicapped later.
+    for (const server of servers) await fio({ ...server.job, ...REFILL });
+    await onLibrbd(REFILL);
     // Connections, the lock and compiled code are all there before the clock starts, as on a volume in use.
-    for (const warmUp of [cephlet, qemu]) await warmUp();
+    for (const server of servers) await fio({ ...server.job, ...job, ...timed(WARM_UP_SECONDS) });
+    const [cephlet, qemu] = servers.map(throughNbd);
     const metrics = Object.fromEntries(figures.map((figure) => [titleOf(figure), FIGURES[figure]]));
     await compare(metrics, { cephlet, 'qemu-nbd': qemu, 'librbd in fio': inProcess }, rounds);
   }

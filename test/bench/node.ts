@@ -99,14 +99,16 @@ export async function fairness(cluster: Cluster, { rounds, seconds }: Settings) 
   await compare(metrics, contestants, rounds);
 }
 
-/** Reads of unwritten space never reach the OSDs, so the engine is the bottleneck even when it shares their cores. */
+/** Reads of unwritten space never reach the OSDs, and large ones cost `fio` little, so the engine can have the cores. */
 export async function cores(cluster: Cluster, { rounds, seconds }: Settings) {
-  const titles = ['Two busy volumes, 4 KiB reads of holes', 'The same: cores that the engine uses'];
+  const titles = ['Two busy volumes, 256 KiB reads of holes', 'The same: cores that the engine uses'];
   const images = await createImages(cluster, 2);
   const measure = (workers: number) => () =>
     inEngine(cluster, images, ['--workers', `${workers}`])(async ({ jobs, pids }) => {
       const load = (time: number) =>
-        Promise.all(jobs.map((job) => fio({ ...job, ...SMALL_AREA, rw: 'randread', iodepth: 64, ...timed(time) })));
+        Promise.all(
+          jobs.map((job) => fio({ ...job, ...SMALL_AREA, bs: '256k', rw: 'randread', iodepth: 64, ...timed(time) })),
+        );
       await load(1);
       const before = sum(pids.map(cpuMicroseconds));
       const results = await load(seconds);
