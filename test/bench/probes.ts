@@ -7,6 +7,19 @@ export function cpuMicroseconds(pid: number) {
   return (Number(fields[11]) + Number(fields[12])) * 10_000;
 }
 
+/** Returns a function that tells what share of the cores' time a hypervisor has given to others since. */
+export function watchStolenTime() {
+  const read = () => {
+    const ticks = readFileSync('/proc/stat', 'utf8').split(/\s+/).slice(1, 9).map(Number);
+    return { all: ticks.reduce((sum, each) => sum + each), stolen: ticks[7] };
+  };
+  const before = read();
+  return () => {
+    const now = read();
+    return (now.stolen - before.stolen) / (now.all - before.all);
+  };
+}
+
 /** Proportional set size: shared pages are divided among those who share them. */
 export function pssMiB(pid: number) {
   return Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))![1]) / 1024;

@@ -7,6 +7,7 @@ import { control } from './control.js';
 import { fileData, smallFiles } from './files.js';
 import { kernelNbd } from './kernel-nbd.js';
 import { cores, fairness, memory } from './node.js';
+import { watchStolenTime } from './probes.js';
 import { printHeading, type Settings } from './report.js';
 
 const GROUPS: Record<string, (cluster: Cluster, settings: Settings) => Promise<void>> = {
@@ -36,7 +37,13 @@ if (unknown) throw new Error(`there is no group ${unknown}; choose from ${Object
 const cluster = await startCluster({ parent: '/dev/shm', osds: 2, config: { 'bluestore block size': 4 * 2 ** 30 } });
 try {
   printHeading();
-  for (const name of positionals.length > 0 ? positionals : Object.keys(GROUPS)) await GROUPS[name](cluster, settings);
+  const thefts = [];
+  for (const name of positionals.length > 0 ? positionals : Object.keys(GROUPS)) {
+    const stolen = watchStolenTime();
+    await GROUPS[name](cluster, settings);
+    thefts.push(`${name} ${Math.round(100 * stolen())}%`);
+  }
+  console.log(`\nNode ${process.version}. CPU time that a hypervisor gave to others: ${thefts.join(', ')}.`);
 } finally {
   await cluster.stop();
 }
