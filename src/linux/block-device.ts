@@ -1,4 +1,4 @@
-import { constants } from 'node:fs';
+import { constants, readFileSync } from 'node:fs';
 import { readdir, readFile } from 'node:fs/promises';
 import { constants as os } from 'node:os';
 import { CephError, hasCode, tolerate } from '../ceph/support/errors.js';
@@ -22,6 +22,19 @@ async function readSysfs(path: string): Promise<string> {
   return (await readFile(path, 'utf8')).replace(/\n$/, '');
 }
 
+/**
+ * Undefined if the device lacks it. These never wait for I/O, and they are read while a volume is paused for a
+ * handover, when each trip through the thread pool would add to the pause.
+ */
+export function deviceAttribute(name: string, file: 'dev' | 'backend' | 'pid'): string | undefined {
+  try {
+    return readFileSync(`/sys/class/block/${name}/${file}`, 'utf8').trim();
+  } catch (error) {
+    if (hasCode(error, 'ENOENT', 'ENODEV')) return undefined;
+    throw error;
+  }
+}
+
 async function deviceNumber(path: string): Promise<string> {
   const { blockDevice } = await freshStatus(path);
   if (!blockDevice) throw new CephError('EINVAL', `${path} is not a block device`);
@@ -38,7 +51,8 @@ export async function describeDevice(path: string): Promise<DeviceDescription> {
 /** The path of a device such as "loop8". Makes the node if need be: a container's /dev misses new devices. */
 export async function ensureDeviceNode(name: string): Promise<string> {
   const path = `/dev/${name}`;
-  const number = await readSysfs(`/sys/class/block/${name}/dev`);
+  const number = deviceAttribute(name, 'dev');
+  if (number === undefined) throw new CephError('ENOENT', `the kernel has no block device ${name}`);
   const result = call('mknodat', AT_FDCWD, path, constants.S_IFBLK | 0o600, encodeDeviceNumber(number));
   if (result !== -os.errno.EEXIST) check(result, `create ${path}`);
   const found = await deviceNumber(path);

@@ -1,6 +1,13 @@
 // What the node needs from Linux and Node lacks. Failures are CephErrors whose `code` is the errno. Calls that can block
 // run on threads of their own; aborting one ends the wait, but the call may still take effect.
-export { describeDevice, deviceUsers, ensureDeviceNode, flushDevice, listLoops } from './block-device.js';
+export {
+  describeDevice,
+  deviceAttribute,
+  deviceUsers,
+  ensureDeviceNode,
+  flushDevice,
+  listLoops,
+} from './block-device.js';
 export { Channel, type ChannelListener } from './channel.js';
 export {
   DescriptorWatch,

@@ -4,6 +4,7 @@ import { Backoff } from '../ceph/support/backoff.js';
 import { CephError, tolerate } from '../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
 import {
+  deviceAttribute,
   deviceUsers,
   ensureDeviceNode,
   netlinkAttribute,
@@ -65,17 +66,12 @@ export async function loadNbdDriver(): Promise<boolean> {
 const sockets = (socket: number): Buffer =>
   nested(Attribute.sockets, [nested(SOCKET_ITEM, [u32(SOCKET_DESCRIPTOR, socket)])]);
 
-/** Undefined while the device is not connected. */
-async function attribute(name: string, file: 'backend' | 'pid'): Promise<string | undefined> {
-  return (await tolerate(readFile(`/sys/block/${name}/${file}`, 'utf8'), 'ENOENT', 'ENODEV'))?.trim();
-}
-
 async function stampOf(name: string): Promise<string> {
-  return `${(await readFile('/proc/sys/kernel/random/boot_id', 'utf8')).trim()}/${await attribute(name, 'pid')}`;
+  return `${(await readFile('/proc/sys/kernel/random/boot_id', 'utf8')).trim()}/${deviceAttribute(name, 'pid')}`;
 }
 
 async function isDevice(name: string, { backend, fallback }: KernelDeviceIdentity): Promise<boolean> {
-  const found = await attribute(name, 'backend');
+  const found = deviceAttribute(name, 'backend');
   if (found !== undefined) return found === backend;
   return fallback?.name === name && fallback.stamp === (await stampOf(name));
 }
