@@ -4,7 +4,8 @@ import { settled, type Site } from './site.js';
 import { UsageLog } from './usage.js';
 import type { Workload } from './workload.js';
 
-const SECONDS = 30;
+/** A worker in a slow guest takes most of 30 s to fill its caches, which has to fall in the first third. */
+const SECONDS = 120;
 
 /** Writes as fast as the node takes it: 64 MiB at a time to a block device, and through the cache to CephFS. */
 async function outrun(workload: Workload) {
