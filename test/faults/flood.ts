@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { settled, type Site } from './site.js';
-import { UsageLog } from './usage.js';
+import { BUSY_SLACK_MIB, UsageLog } from './usage.js';
 import type { Workload } from './workload.js';
 
 /** A worker in a slow guest takes most of 30 s to fill its caches, which has to fall in the first third. */
@@ -23,7 +23,7 @@ async function outrun(workload: Workload) {
 
 /** Floods every volume at once, beside its writer, and watches the processes meanwhile. */
 export async function flood(site: Site) {
-  const usage = new UsageLog();
+  const usage = new UsageLog(BUSY_SLACK_MIB);
   const written = site.workloads.map(outrun);
   async function watch() {
     for (const end = Date.now() + SECONDS * 1000; Date.now() < end; await delay(500)) await usage.sample(site);
