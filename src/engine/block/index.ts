@@ -1,7 +1,6 @@
 import { closeSync } from 'node:fs';
 import { RbdPool } from '../../ceph/rbd/index.js';
 import { CephError } from '../../ceph/support/errors.js';
-import { findNbdDriver } from '../../nbd/kernel-device.js';
 import type { AttachmentKind } from '../attachment.js';
 import type { BlockSpec } from '../protocol.js';
 import { BlockAttachment } from './block-attachment.js';
@@ -16,12 +15,11 @@ export const blockKind: AttachmentKind<BlockSpec> = {
     return BlockAttachment.start(spec, context, options);
   },
 
-  /** This opens the connection to the header's OSD, starts Node's threads, and compiles much of what a resume runs. */
+  /** Reading the header opens the connection to its OSD, and compiles much of the code that a resume runs. */
   async prepare({ pool, namespace, image }, context, { signal }) {
     const lease = await context.connect({ signal });
     try {
       await (await RbdPool.open(lease.client, pool, { namespace, signal })).info(image, { signal });
-      await findNbdDriver({ signal });
       return lease;
     } catch (error) {
       await lease.release();
