@@ -35,7 +35,7 @@ export class UsageLog {
   /** By node and role: the samples of the newest process. */
   readonly #lives = new Map<string, Usage[]>();
 
-  constructor(private readonly slackMib = SLACK_MIB) {}
+  constructor(private readonly workerSlackMib = SLACK_MIB) {}
 
   async sample({ nodes }: Site) {
     await Promise.all(nodes.map((node) => this.#sampleNode(node)));
@@ -53,7 +53,10 @@ export class UsageLog {
   trends() {
     return [...this.#lives]
       .filter(([, samples]) => samples.length >= 9)
-      .map(([name, samples]) => ({ name, samples: samples.length, ...trendOf(samples, this.slackMib) }))
+      .map(([name, samples]) => {
+        const slackMib = samples[0].role === 'worker' ? this.workerSlackMib : SLACK_MIB;
+        return { name, samples: samples.length, ...trendOf(samples, slackMib) };
+      })
       .toSorted((a, b) => a.name.localeCompare(b.name));
   }
 }
