@@ -67,8 +67,8 @@ export interface AttachmentKind<Spec extends VolumeSpec> {
 export interface Attachment {
   status(): AttachmentStatus;
   io(): IoCounts[];
-  /** Resolves once the volume is no longer `recovering`. */
-  settled?(options: CallOptions): Promise<void>;
+  /** Resolves once the volume has taken over from an earlier worker or client, or has given up. */
+  settled(options: CallOptions): Promise<void>;
   /** Resolves once the kernel's device has at least `size` bytes. */
   waitForSize?(size: number, options: CallOptions): Promise<void>;
   /**

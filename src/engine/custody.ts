@@ -13,8 +13,8 @@ export class Custody {
   readonly crew: Crew;
   /** Notified when a worker has changed or forgotten a volume. */
   readonly changed = new Condition();
-  /** Volumes that no worker of ours is given, because they are on their way to another engine. */
-  readonly #withheld = new Set<string>();
+  /** Volumes that no worker of ours is given, because they are on their way to another engine, and how each stopped. */
+  readonly #withheld = new Map<string, Promise<Parcel['cause']>>();
   #engineId: string | undefined;
 
   constructor(
@@ -50,17 +50,16 @@ export class Custody {
     return this.#lend(this.volumes.hold(parcel, descriptors));
   }
 
+  /** Resolves once a volume that was received is no longer recovering, or its worker has died. Never fails. */
+  settled(volumeId: string): Promise<void> {
+    return this.crew.workerOf(volumeId).tell('settled', { volumeId });
+  }
+
   /** Gets a volume back from its worker, as cleanly as that goes. Undefined if it was detached meanwhile. */
   async recall(volumeId: string): Promise<KeptVolume | undefined> {
-    const worker = this.crew.workerOf(volumeId);
-    const served = !this.#withheld.has(volumeId) && worker.running;
-    this.#withheld.add(volumeId);
-    let cause: Parcel['cause'] = 'crash';
-    try {
-      if (served) cause = await worker.call('suspend', { volumeId }).then(() => 'handover');
-    } catch (error) {
-      this.log.warn({ volumeId, error: toError(error).message }, 'the volume did not stop cleanly');
-    }
+    const stopping = this.#withheld.get(volumeId) ?? this.#suspend(volumeId);
+    this.#withheld.set(volumeId, stopping);
+    const cause = await stopping;
     const volume = this.volumes.all.get(volumeId);
     return volume && { ...volume, parcel: { ...volume.parcel, cause } };
   }
@@ -79,6 +78,18 @@ export class Custody {
     void this.crew.workerOf(volumeId).tell('abandon', { volumeId });
     this.volumes.drop(volumeId);
     this.changed.notify();
+  }
+
+  async #suspend(volumeId: string): Promise<Parcel['cause']> {
+    const worker = this.crew.workerOf(volumeId);
+    if (!worker.running) return 'crash';
+    try {
+      await worker.call('suspend', { volumeId });
+      return 'handover';
+    } catch (error) {
+      this.log.warn({ volumeId, error: toError(error).message }, 'the volume did not stop cleanly');
+      return 'crash';
+    }
   }
 
   #brief(worker: Supervisor): void {

@@ -4,19 +4,33 @@
  * 1. `begin`, with the directory's lock.
  * 2. `expect` for each volume, with its key and descriptors. From here on it could go on alone, as after a crash.
  * 3. `listen`: it puts its own sockets in place of the predecessor's, and answers once its workers have connected to Ceph.
- * 4. `take` for each volume as soon as that has stopped, so that a slow one holds up no other.
+ * 4. `take` for each volume once that has stopped. It answers when the volume is served again, or its turn is over.
  *
  * The predecessor keeps its copies until the end, and serves again if the successor dies before that.
  */
 import { z } from 'zod';
 import { CephError } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
+import { waitFor } from '../ceph/support/wait.js';
 import type { Custody } from './custody.js';
-import { parcelSchema } from './kept-volumes.js';
+import { parcelSchema, type Parcel } from './kept-volumes.js';
 import { detachSchema, parse } from './protocol.js';
 import { LinkClosedError, Rpc, type Link } from './rpc.js';
 
 const VERSION = 1;
+/**
+ * Volumes move in turn: moved all at once they would share one thread, and each would pause for the work of all. One
+ * that needs longer than this is waiting for Ceph, and the next goes ahead.
+ */
+const TURN_MS = 2000;
+
+/** Ends with the work, or with its turn. */
+async function forOneTurn(work: Promise<void>): Promise<void> {
+  const signal = AbortSignal.timeout(TURN_MS);
+  await waitFor(work, 'a volume to move', signal).catch((error: unknown) => {
+    if (!signal.aborted) throw error;
+  });
+}
 
 export function checkHandoverRequest(params: unknown): void {
   const { versions } = parse(z.object({ versions: z.array(z.int()) }), params, 'bad handover request');
@@ -28,6 +42,7 @@ export function checkHandoverRequest(params: unknown): void {
 /** The predecessor's half. */
 export class Departure {
   readonly #moves = new Map<string, Promise<void>>();
+  #undone = false;
 
   constructor(
     private readonly successor: Rpc,
@@ -45,12 +60,18 @@ export class Departure {
       ),
     );
     await successor.call('listen');
-    for (const [volumeId] of volumes) this.#moves.set(volumeId, this.#move(volumeId));
+    for (const [volumeId] of volumes) {
+      if (this.#undone) throw new LinkClosedError('the new engine');
+      const move = this.#move(volumeId);
+      this.#moves.set(volumeId, move);
+      await forOneTurn(move);
+    }
     await Promise.all(this.#moves.values());
   }
 
-  /** Serves the volumes again, each as soon as it has stopped. The successor must be gone. */
+  /** Serves the volumes whose turn had come again, each as soon as it has stopped. The successor must be gone. */
   async undo(): Promise<void> {
+    this.#undone = true;
     const { custody } = this;
     const known = new Set(custody.volumes.all.keys());
     await custody.recover((volumeId) => !known.has(volumeId));
@@ -82,21 +103,23 @@ export async function takeOver(link: Link, successor: Successor): Promise<void> 
   const { custody, log } = successor;
   let listening = false;
   const preparations: Promise<void>[] = [];
-  const receive = (params: unknown, descriptors: number[]): Promise<void> =>
-    custody.receive(parse(parcelSchema, params, 'bad volume'), descriptors);
+  const parcelIn = (params: unknown): Parcel => parse(parcelSchema, params, 'bad volume');
   const predecessor = new Rpc(link, 'the running engine', {
     begin: (_, { descriptors: [lock] }) => {
       if (lock === undefined) throw new CephError('EPROTO', 'the running engine sent no lock');
       successor.onLock(lock);
       return custody.open();
     },
-    expect: (params, { descriptors }) => void preparations.push(receive(params, descriptors)),
+    expect: (params, { descriptors }) => void preparations.push(custody.receive(parcelIn(params), descriptors)),
     listen: async () => {
       successor.listen();
       listening = true;
       await Promise.all(preparations);
     },
-    take: (params, { descriptors }) => void receive(params, descriptors),
+    take: (params, { descriptors }) => {
+      const parcel = parcelIn(params);
+      return forOneTurn(custody.receive(parcel, descriptors).then(() => custody.settled(parcel.record.volumeId)));
+    },
     abandon: (params) => custody.abandon(parse(detachSchema, params, 'bad volume').volumeId),
   });
   try {

@@ -110,6 +110,11 @@ export class Volume {
     return this.#takeTurn('restart', undefined, () => this.#die(record, problem));
   }
 
+  /** Takes no turn, so that it holds up no detach. */
+  async settled(signal: AbortSignal): Promise<void> {
+    if (this.#state.name === 'served') await this.#state.attachment.settled({ signal });
+  }
+
   /** The outgoing engine has detached the volume after all. */
   abandon(): void {
     this.#login?.release();
@@ -191,7 +196,7 @@ export class Volume {
     this.#logIn(request.credentials);
     this.#record.labels = request.labels ?? this.#record.labels;
     await this.#save(this.#record);
-    await attachment.settled?.({ signal });
+    await attachment.settled({ signal });
   }
 
   /** Never fails, since `resume` does without it. */

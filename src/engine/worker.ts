@@ -56,6 +56,7 @@ class Worker {
         return this.#with(parcel.record.volumeId, (volume) => volume.adopt(parcel, descriptors));
       },
       abandon: (params) => this.#with(idIn(params), (volume) => volume.abandon()),
+      settled: (params, { signal }) => this.#with(idIn(params), (volume) => volume.settled(signal)),
       suspend: (params) => this.#with(idIn(params), (volume) => volume.suspend()),
       attach: (params, { signal }) => {
         const request = parse(attachSchema, params, 'bad request');

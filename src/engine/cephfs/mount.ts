@@ -196,10 +196,8 @@ export class CephFsMount implements Attachment {
   status(): AttachmentStatus {
     const state = this.#state;
     const transport = 'fuse';
-    if (state.name === 'resuming') {
-      const [awaited] = describeWaits(state.abandon.signal);
-      return { health: 'recovering', transport, problem: state.problem ?? `waiting for ${awaited ?? 'Ceph'}` };
-    }
+    if (state.name === 'resuming')
+      return { health: 'recovering', transport, problem: `waiting for ${this.#awaited()}` };
     if (state.name === 'closed' || state.name === 'unmounted')
       return { health: 'dead', transport, problem: 'it has been unmounted' };
     const { client } = state.served.fs;
@@ -218,6 +216,17 @@ export class CephFsMount implements Attachment {
 
   io(): IoCounts[] {
     return this.#meters.counts;
+  }
+
+  async settled({ signal }: CallOptions): Promise<void> {
+    if (this.#state.name === 'resuming') await waitFor(this.#state.done, () => this.#awaited(), signal);
+  }
+
+  #awaited(): string {
+    const state = this.#state;
+    if (state.name !== 'resuming') return 'nothing';
+    const [subject = 'Ceph'] = describeWaits(state.abandon.signal);
+    return state.problem ? `${subject} (the last try failed: ${state.problem})` : subject;
   }
 
   /** Ends an attempt to take over, unless it has just succeeded. */

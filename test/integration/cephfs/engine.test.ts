@@ -82,6 +82,14 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
     assert.equal(await judge.run(`get('file')`), 'saved');
   });
 
+  it('answers a repeated mount only once a new worker serves the volume', async (t) => {
+    const { request } = await attach(t);
+    const pid = node.engine.workerPid;
+    process.kill(pid, 'SIGKILL');
+    await eventually('a new worker', () => node.engine.workerPid !== pid);
+    assert.equal((await node.client.mountCephfs(request)).health, 'healthy');
+  });
+
   for (const [event, happen] of [
     ['an upgrade', upgrade],
     ['the death of the worker', killWorker],

@@ -188,8 +188,8 @@ test('SIGTERM waits for a successor, and --linger for SIGTERM', async (t) => {
 });
 
 test('an engine whose successor dies half-way, or speaks another protocol, serves on', async (t) => {
-  const [node, image] = await Promise.all([newNode(t), newImage()]);
-  const load = new BlockLoad((await attach(node, image)).device);
+  const [node, ...images] = await Promise.all([newNode(t), newImage(), newImage()]);
+  const loads = await Promise.all(images.map(async (image) => new BlockLoad((await attach(node, image)).device)));
   const stranger = askForHandover(node, {}, [99]);
   await assert.rejects(stranger.answer, { code: 'ENOTSUP' }).finally(() => stranger.rpc.close());
   const steps = ['begin', 'expect', 'listen', 'take'];
@@ -202,10 +202,10 @@ test('an engine whose successor dies half-way, or speaks another protocol, serve
       };
     const { rpc, answer } = askForHandover(node, Object.fromEntries(steps.map((step) => [step, handler(step)])));
     await assert.rejects(answer, { name: 'LinkClosedError' });
-    await node.becomes(image, 'healthy');
-    await load.progress();
+    for (const image of images) await node.becomes(image, 'healthy');
+    for (const load of loads) await load.progress();
   }
-  await load.verify(cluster, image);
+  for (const [index, load] of loads.entries()) await load.verify(cluster, images[index]);
 });
 
 test('a successor whose predecessor dies half-way goes on as after a crash', async (t) => {
