@@ -93,7 +93,7 @@ const orders = {
     ...Array.from(plugins, ([type, { child }]) => usageOf(`${type} plugin`, child.pid!)),
   ],
 
-  run: (...command: string[]) => run(command),
+  run,
 };
 
 export type Orders = typeof orders;

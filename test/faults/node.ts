@@ -85,6 +85,12 @@ export abstract class Node {
     return this.#agent!.call<Awaited<ReturnType<Orders[Order]>>>(order, args, { signal });
   }
 
+  /** Runs a program that is meant to take `seconds`. */
+  runFor(seconds: number, command: string[]) {
+    const timeoutMs = seconds * 1000 + ORDER_TIMEOUT_MS;
+    return this.#agent!.call<string>('run', [command, { timeoutMs }], { signal: AbortSignal.timeout(timeoutMs) });
+  }
+
   async start() {
     const { directory } = this.place;
     const mailbox = await mkdtemp(join(directory, 'mailbox-'));

@@ -24,9 +24,10 @@ const flags = new Command('npm run faults --')
   .option('--count <n>', 'how many faults strike', whole, 200)
   .option('--minutes <n>', 'strike no more after this long, verify, and fail if faults were left', whole, Infinity)
   .addOption(new Option('--only <fault...>', 'strike with these alone').choices(Object.keys(FAULTS)))
+  .option('--flood-seconds <n>', 'how long the writers that are faster than the cluster go on', whole, 300)
   .option('--no-flood', 'leave out the writers that are faster than the cluster')
   .parse()
-  .opts<{ seed: number; count: number; minutes: number; only?: string[]; flood: boolean }>();
+  .opts<{ seed: number; count: number; minutes: number; only?: string[]; flood: boolean; floodSeconds: number }>();
 
 const site = new Site({ seed: flags.seed, monitors: 3, osds: 3 });
 const began = Date.now();
@@ -66,8 +67,10 @@ async function campaign() {
   console.log(`\nPauses in seconds, median / longest:\n${pauseTable(strikes, names)}\n\n${usageTable(usage)}\n`);
   const trends = usage.trends();
   if (flags.flood) {
-    const flooded = await flood(site);
-    console.log(`Under a flood of ${Math.round(flooded.bytes / 2 ** 20)} MiB:\n${usageTable(flooded.usage)}\n`);
+    const flooded = await flood(site, flags.floodSeconds);
+    console.log(
+      `Under a flood of ${Math.round(flooded.bytes / 2 ** 20)} MiB in ${flags.floodSeconds} s:\n${usageTable(flooded.usage)}\n`,
+    );
     trends.push(...flooded.usage.trends());
   }
   await settled(site.workloads.map((workload) => workload.stop()));

@@ -12,8 +12,6 @@ export interface Usage {
 
 /** A garbage-collected heap comes and goes by about this much. */
 const SLACK_MIB = 32;
-/** A worker that moves much data also keeps up to 64 MiB that it has freed: see src/linux/memory.ts. */
-export const BUSY_SLACK_MIB = SLACK_MIB + 64;
 /** Connections to the daemons come and go too. */
 const SLACK_DESCRIPTORS = 4;
 
@@ -22,20 +20,18 @@ export function median(values: number[]) {
 }
 
 /** Compares the last third of a process's samples with the middle third. In the first it is still warming up. */
-export function trendOf(samples: Usage[], slackMib = SLACK_MIB) {
+export function trendOf(samples: Usage[]) {
   const third = Math.ceil(samples.length / 3);
   const thirds = [samples.slice(0, third), samples.slice(third, -third), samples.slice(-third)];
   const mib = thirds.map((part) => Math.round(median(part.map((sample) => sample.mib))));
   const descriptors = thirds.map((part) => median(part.map((sample) => sample.descriptors)));
-  const flat = mib[2] <= mib[1] + slackMib && descriptors[2] <= descriptors[1] + SLACK_DESCRIPTORS;
+  const flat = mib[2] <= mib[1] + SLACK_MIB && descriptors[2] <= descriptors[1] + SLACK_DESCRIPTORS;
   return { mib, descriptors, flat, peakMib: Math.round(Math.max(...samples.map((sample) => sample.mib))) };
 }
 
 export class UsageLog {
   /** By node and role: the samples of the newest process. */
   readonly #lives = new Map<string, Usage[]>();
-
-  constructor(private readonly workerSlackMib = SLACK_MIB) {}
 
   async sample({ nodes }: Site) {
     await Promise.all(nodes.map((node) => this.#sampleNode(node)));
@@ -53,10 +49,7 @@ export class UsageLog {
   trends() {
     return [...this.#lives]
       .filter(([, samples]) => samples.length >= 9)
-      .map(([name, samples]) => {
-        const slackMib = samples[0].role === 'worker' ? this.workerSlackMib : SLACK_MIB;
-        return { name, samples: samples.length, ...trendOf(samples, slackMib) };
-      })
+      .map(([name, samples]) => ({ name, samples: samples.length, ...trendOf(samples) }))
       .toSorted((a, b) => a.name.localeCompare(b.name));
   }
 }
