@@ -19,17 +19,28 @@ function whole(text: string) {
   throw new InvalidArgumentError('Use a whole number.');
 }
 
+interface Flags {
+  seed: number;
+  count: number;
+  minutes: number;
+  only?: string[];
+  moreVolumes: number;
+  floodSeconds: number;
+  flood: boolean;
+}
+
 const flags = new Command('npm run faults --')
   .option('--seed <n>', 'chooses the faults, their targets and the writes', whole, 1)
   .option('--count <n>', 'how many faults strike', whole, 200)
   .option('--minutes <n>', 'strike no more after this long, verify, and fail if faults were left', whole, Infinity)
   .addOption(new Option('--only <fault...>', 'strike with these alone').choices(Object.keys(FAULTS)))
+  .option('--more-volumes <n>', 'gives the host this many more volumes, raw block and CephFS by turns', whole, 0)
   .option('--flood-seconds <n>', 'how long the writers that are faster than the cluster go on', whole, 300)
   .option('--no-flood', 'leave out the writers that are faster than the cluster')
   .parse()
-  .opts<{ seed: number; count: number; minutes: number; only?: string[]; flood: boolean; floodSeconds: number }>();
+  .opts<Flags>();
 
-const site = new Site({ seed: flags.seed, monitors: 3, osds: 3 });
+const site = new Site({ seed: flags.seed, monitors: 3, osds: 3, moreVolumes: flags.moreVolumes });
 const began = Date.now();
 const say = (text: string) => console.log(`${Math.round((Date.now() - began) / 1000)} s: ${text}`);
 const strikes: Strike[] = [];

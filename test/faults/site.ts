@@ -39,6 +39,8 @@ export interface SiteOptions {
   seed: number;
   monitors: number;
   osds: number;
+  /** On the host, besides its two. */
+  moreVolumes?: number;
 }
 
 export class Site {
@@ -110,6 +112,10 @@ export class Site {
       this.add('loop-xfs', 'xfs', this.host),
       this.add('cephfs-host', 'cephfs', this.host),
     ]);
+    for (let number = 0; number < (this.options.moreVolumes ?? 0); number++) {
+      const format = number % 2 === 0 ? 'raw' : 'cephfs';
+      await this.add(`more-${number}-${format}`, format, this.host);
+    }
     this.workloads.sort((a, b) => a.name.localeCompare(b.name));
     await this.progress();
     for (const workload of this.workloads) workload.takeRecord();
