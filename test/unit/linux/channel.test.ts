@@ -22,13 +22,20 @@ function record(socket: number) {
 const frame = (json: string, descriptors = 0) =>
   new Encoder().u32(json.length).u32(descriptors).raw(Buffer.from(json)).finish();
 const openSockets = () =>
-  readdirSync('/proc/self/fd').filter((name) =>
-    statSync(`/proc/self/fd/${name}`, { throwIfNoEntry: false })?.isSocket(),
-  ).length;
+  readdirSync('/proc/self/fd').flatMap((name) => {
+    const status = statSync(`/proc/self/fd/${name}`, { throwIfNoEntry: false });
+    return status?.isSocket() ? [`${name} ${status.ino}`] : [];
+  });
 
-let socketsBefore: number;
+// Not a count, since Node 26's loader closes sockets of its own during the first test.
+let socketsBefore: string[];
 beforeEach(() => void (socketsBefore = openSockets()));
-afterEach(() => assert.equal(openSockets(), socketsBefore));
+afterEach(() =>
+  assert.deepEqual(
+    openSockets().filter((socket) => !socketsBefore.includes(socket)),
+    [],
+  ),
+);
 
 test('messages of any size arrive in order, each with its own descriptors, before the close', async () => {
   const [sender, receiver] = socketPair().map(record);
