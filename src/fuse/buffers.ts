@@ -1,3 +1,4 @@
+import { copyToKeep } from '../ceph/support/bytes.js';
 import { READ_BUFFER_BYTES, SMALLEST_PAGE } from './protocol.js';
 
 /** Below this a write is copied, or it would pin far more memory than it holds. */
@@ -25,7 +26,7 @@ export function readBuffer(): Buffer {
 
 /** Makes part of a request safe to keep. A large write takes the read buffer with it. */
 export function keep(view: Buffer): Buffer {
-  if (view.length < WORTH_THE_BUFFER || view.buffer !== current?.buffer) return Buffer.from(view);
+  if (view.length < WORTH_THE_BUFFER || view.buffer !== current?.buffer) return copyToKeep(view);
   current = undefined;
   return view;
 }

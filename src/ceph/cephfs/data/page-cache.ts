@@ -1,5 +1,6 @@
 /** One file's data in memory: what was read, what is being read ahead, and what is not yet in RADOS. */
 import { EMPTY } from '../../encoding/encoder.js';
+import { copyToKeep } from '../../support/bytes.js';
 import { toError } from '../../support/errors.js';
 import type { BudgetUser, MemoryBudget } from './memory-budget.js';
 
@@ -55,10 +56,7 @@ const costOf = (extent: Extent): number => extent.end - extent.start + OVERHEAD;
 
 /** A copy, if the view would keep much more memory alive than it is charged for. */
 function compact(data: Buffer): Buffer {
-  if (data.buffer.byteLength <= 2 * data.length + OVERHEAD) return data;
-  const copy = Buffer.allocUnsafeSlow(data.length);
-  copy.set(data);
-  return copy;
+  return data.buffer.byteLength <= 2 * data.length + OVERHEAD ? data : copyToKeep(data);
 }
 
 export class PageCache implements BudgetUser {

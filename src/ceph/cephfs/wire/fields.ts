@@ -1,6 +1,7 @@
 /** Field types that several MDS messages share. */
 import { DecodeError, Decoder } from '../../encoding/decoder.js';
 import type { Encoder } from '../../encoding/encoder.js';
+import { copyToKeep } from '../../support/bytes.js';
 
 /** A file name or other byte string, one byte to a character (latin1), so that it can key a Map. */
 export type ByteString = string;
@@ -68,11 +69,11 @@ export type Xattrs = ReadonlyMap<ByteString, Buffer>;
 
 export const NO_XATTRS: Xattrs = new Map();
 
-/** Undefined for an empty blob, which means "unchanged". The values are copies, as they are kept for long. */
+/** Undefined for an empty blob, which means "unchanged". */
 export function decodeXattrs(blob: Buffer): Xattrs | undefined {
   if (blob.length === 0) return undefined;
   if (blob.length === 4) return NO_XATTRS;
-  return new Decoder(blob).map(decodeBytes, (decoder) => Buffer.from(decoder.blob()));
+  return new Decoder(blob).map(decodeBytes, (decoder) => copyToKeep(decoder.blob()));
 }
 
 export const LockType = { shared: 1, exclusive: 2, unlock: 4 } as const;

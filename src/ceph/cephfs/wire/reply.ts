@@ -1,6 +1,7 @@
 /** MClientReply, in the length-prefixed encoding that every MDS since Nautilus offers. */
 import { DecodeError, Decoder, type Timestamp } from '../../encoding/decoder.js';
 import { EMPTY } from '../../encoding/encoder.js';
+import { copyToKeep } from '../../support/bytes.js';
 import {
   decodeBytes,
   decodeCount,
@@ -194,7 +195,7 @@ function decodeInodeStat(decoder: Decoder): InodeStat {
 
 export function decodeInlineData(decoder: Decoder): Buffer {
   const length = decoder.u32();
-  return length === 0 ? EMPTY : Buffer.from(decoder.raw(length));
+  return length === 0 ? EMPTY : copyToKeep(decoder.raw(length));
 }
 
 const HASH_BITS = 24;
