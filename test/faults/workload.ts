@@ -106,9 +106,10 @@ export class Workload {
     const from = this.model.lastSequence;
     const stalled = () => this.lanes.filter((lane) => (this.#lastAcknowledged.get(lane) ?? 0) <= from);
     await eventually('writes', () => (this.catchUp(), stalled().length === 0), 200_000).catch(async () => {
-      const { health, problem } = await this.status();
+      const status = await this.node.order('status', this.volume.volumeId);
+      const state = status ? `${status.health}: ${status.problem}` : 'not attached';
       const failure = this.#record.failures.at(-1)?.code ?? 'no error';
-      assert.fail(`${this.name} (${stalled().join(', ')}) stands still with ${failure}; it is ${health}: ${problem}`);
+      assert.fail(`${this.name} (${stalled().join(', ')}) stands still with ${failure}; it is ${state}`);
     });
   }
 
