@@ -216,13 +216,14 @@ export class NodeVolumes {
     };
     const report = (error: unknown): void => call.log.warn({}, toError(error).message);
     const timer = setInterval(() => void detachIfDead().catch(report), 1000);
-    await this.#unmount(volumeId, path, call).finally(() => clearInterval(timer));
+    // Forced, since no engine can find a dead CephFS mount after this, to free the callers that hang on it.
+    await this.#unmount(volumeId, path, call, { force: true }).finally(() => clearInterval(timer));
   }
 
   /** A dead mount goes even if something has it open, since nothing can be written through it any more. */
-  async #unmount(volumeId: string, path: string, call: Call): Promise<void> {
+  async #unmount(volumeId: string, path: string, call: Call, { force = false } = {}): Promise<void> {
     try {
-      await unmount(path, { signal: call.lastingSignal });
+      await unmount(path, { signal: call.lastingSignal, force });
     } catch (error) {
       if (!hasCode(error, 'EBUSY') || isServed(await this.#status(volumeId, call))) throw error;
       await unmount(path, { signal: call.lastingSignal, lazy: true });

@@ -59,6 +59,8 @@ export interface AttachmentKind<Spec extends VolumeSpec> {
    * `recovering` while it reconnects for as long as that takes. If it fails, the volume is `dead`.
    */
   resume(spec: Spec, context: AttachmentContext, predecessor: Predecessor): Promise<Attachment>;
+  /** Fails the calls that would wait for ever, now that the volume is `dead`. */
+  sever?(spec: Spec): Promise<void>;
   /** Clears what a `dead` volume left in the kernel, without Ceph. `state` is undefined if none was saved. */
   discard(spec: Spec, state: unknown): Promise<void>;
 }

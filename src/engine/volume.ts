@@ -229,6 +229,9 @@ export class Volume {
     this.#state = { name: 'dead', record, problem };
     this.#logIn(undefined);
     this.#log.warn({ problem }, 'the volume is dead');
+    await (await kindOf(record.spec)).sever?.(record.spec).catch((error: Error) => {
+      this.#log.error({ error: error.message }, 'calls on the dead volume may hang');
+    });
     await this.#save(record, []);
   }
 

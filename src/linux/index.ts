@@ -32,13 +32,13 @@ export { attachLoop, detachLoop, findLoop, resizeLoop } from './loop.js';
 export { tuneMemoryForData, tuneMemoryForWaiting } from './memory.js';
 export { findMount, readMounts, type Mount } from './mount-info.js';
 export { parseMountOptions } from './mount-options.js';
-export { bindMount, mount, unmount } from './mount.js';
+export { abortFuse, bindMount, mount, unmount } from './mount.js';
 export { netlinkAttribute, type NetlinkAttributes } from './netlink-message.js';
 export { NetlinkFamily } from './netlink.js';
 export { probeDevice, type DeviceContent, type Extent } from './probe.js';
 export { setIoFlusher } from './process.js';
 export { runProgram } from './program.js';
-export { systemError, withOpen } from './system-call.js';
+export { O_PATH, systemError, withOpen } from './system-call.js';
 export {
   connectUnix,
   listenUnix,

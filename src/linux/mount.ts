@@ -4,9 +4,19 @@ import { CephError } from '../ceph/support/errors.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import { findMount } from './mount-info.js';
 import { ATIME_FLAGS, MS, parseMountOptions } from './mount-options.js';
-import { abandonable, AT_FDCWD, call, callInThread, check, O_CLOEXEC, systemError } from './system-call.js';
+import {
+  abandonable,
+  AT_FDCWD,
+  call,
+  callInThread,
+  check,
+  O_CLOEXEC,
+  O_PATH,
+  systemError,
+  withOpen,
+} from './system-call.js';
 
-const { EINVAL, ENODEV, ENOENT, ENOSYS } = constants.errno;
+const { EBUSY, EINVAL, ENODEV, ENOENT, ENOSYS } = constants.errno;
 
 const MNT_FORCE = 1;
 const MNT_DETACH = 2;
@@ -128,5 +138,13 @@ export function unmount(target: string, { force, lazy, signal }: UnmountOptions 
     // EINVAL is also the answer for a mount that is locked in place.
     const isGone = (result === -EINVAL || result === -ENOENT) && !(await findMount(target));
     if (!isGone) throw systemError(result, `unmount ${target}`);
+  });
+}
+
+/** Fails all I/O on a FUSE mount and its binds, and leaves them in place: it is forced while we keep it busy. */
+export function abortFuse(target: string): Promise<void> {
+  return withOpen(target, O_PATH, async () => {
+    const result = await callInThread('umount2', target, MNT_FORCE);
+    if (result !== -EBUSY) check(result, `abort the FUSE mount on ${target}`);
   });
 }

@@ -11,10 +11,9 @@ import { CephError, tolerate } from '../../ceph/support/errors.js';
 import { sleep, throwIfCancelled, type CallOptions } from '../../ceph/support/wait.js';
 import { FuseServer, mountFuse, serveDeviceFile } from '../../fuse/index.js';
 import { attachLoop, detachLoop, duplicate, ensureDeviceNode, listLoops, resizeLoop } from '../../linux/index.js';
-import { unmount, withOpen } from '../../linux/index.js';
+import { O_PATH, unmount, withOpen } from '../../linux/index.js';
 import type { Frontend, FrontendHost, FrontendKind } from './frontend.js';
 
-const O_PATH = 0o10000000;
 const SECTOR_BYTES = 512;
 const RESIZE_ATTEMPTS = 20;
 

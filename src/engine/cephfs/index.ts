@@ -2,10 +2,10 @@ import { closeSync } from 'node:fs';
 import { z } from 'zod';
 import { MemoryBudget } from '../../ceph/cephfs/index.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
-import { findMount, unmount } from '../../linux/index.js';
+import { abortFuse, findMount, unmount } from '../../linux/index.js';
 import type { AttachmentContext, AttachmentKind, ClientLease } from '../attachment.js';
 import { parse, type CephfsSpec } from '../protocol.js';
-import { CephFsMount, FUSE_SUBTYPE, type MountHost } from './mount.js';
+import { CephFsMount, FUSE_SUBTYPE, sourceOf, type MountHost } from './mount.js';
 
 /** For all the mounts of a worker. */
 const budget = new MemoryBudget();
@@ -51,6 +51,15 @@ export const cephfsKind: AttachmentKind<CephfsSpec> = {
       for (const descriptor of descriptors) closeSync(descriptor);
       throw error;
     }
+  },
+
+  /**
+   * The kernel does this itself once nobody has the connection open. But a killed worker's thread keeps it while it is
+   * in an invalidation, which waits for a caller's lock, and that caller for an answer. Neither can even be killed.
+   */
+  async sever(spec) {
+    const mount = await findMount(spec.mountPoint);
+    if (mount?.type === `fuse.${FUSE_SUBTYPE}` && mount.source === sourceOf(spec)) await abortFuse(spec.mountPoint);
   },
 
   async discard({ mountPoint }, state) {

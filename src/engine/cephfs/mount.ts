@@ -47,6 +47,9 @@ export interface MountHost {
 
 type MountSpec = Omit<CephfsSpec, 'kind' | 'shared'>;
 
+/** As the mount table shows it. */
+export const sourceOf = ({ fsName = 'cephfs', path }: MountSpec): string => `${fsName}:${path}`;
+
 interface Served {
   fs: CephFs;
   ids: NodeIds;
@@ -113,7 +116,7 @@ export class CephFsMount implements Attachment {
       );
       if (deadSession) await tolerate(reclaim(served.fs.client, deadSession, { signal }), 'EPERM');
       const { descriptor, connection } = await mountFuse(spec.mountPoint, {
-        source: `${spec.fsName ?? 'cephfs'}:${spec.path}`,
+        source: sourceOf(spec),
         subtype: FUSE_SUBTYPE,
         options: [...(spec.mountOptions ?? []), ...(spec.readOnly || !served.fs.root.isLive ? ['ro'] : [])],
         locks: true,

@@ -4,9 +4,10 @@ import { existsSync } from 'node:fs';
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterEach, describe, it } from 'node:test';
+import { Program } from '../../harness/cephfs.js';
 import { assertNothingRemains, assertStatus, omapOf, suiteDriver } from '../../harness/csi-checks.js';
 import { cephfsStorage, CLUSTER_ID, fileSystem, MiB, rawBlock, type Mounted } from '../../harness/driver.js';
-import { eventually, runForBytes } from '../../harness/process.js';
+import { eventually, runForBytes, stop } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
@@ -206,5 +207,29 @@ describe('CephFS volumes', async () => {
     await driver.node.startEngine();
     await dispose(mounted);
     assert.deepEqual(await driver.node.client.list(), []);
+  });
+
+  it('frees a caller that hangs on a dead mount when it is unstaged while no engine runs', async () => {
+    const volume = await driver.createVolume();
+    const mounted = await driver.mount(volume);
+    const app = new Program(mounted.targetPath);
+    await app.run(`os.listdir('.')`);
+    const { keeper, workerPid } = driver.node.engine;
+    // It keeps the kernel's connection open, as a killed one can.
+    process.kill(workerPid, 'SIGSTOP');
+    try {
+      let outcome: string | undefined;
+      void app.outcome(`os.mkdir('never')`).then((code) => (outcome = code));
+      await app.blocked();
+      await stop(keeper, 'SIGKILL');
+      await driver.unmount(mounted);
+      assert.equal(await eventually('the call to end', () => outcome, 20_000), 'ECONNABORTED');
+    } finally {
+      process.kill(workerPid, 'SIGKILL');
+      await stop(app.child, 'SIGKILL');
+      await driver.node.startEngine();
+    }
+    await driver.node.client.detach(volume.volumeId);
+    await driver.deleteVolume(volume);
   });
 });
