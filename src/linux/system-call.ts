@@ -4,8 +4,8 @@ import { throwIfCancelled, waitFor } from '../ceph/support/wait.js';
 import { addon, type CallName, type Word } from './addon.js';
 
 export const AT_FDCWD = -100;
-/** The same bit as SOCK_CLOEXEC and OPEN_TREE_CLOEXEC. */
 export const O_PATH = 0o10000000;
+/** The same bit as SOCK_CLOEXEC and OPEN_TREE_CLOEXEC. */
 export const O_CLOEXEC = 0o2000000;
 
 type Argument = Word | string;
