@@ -8,7 +8,7 @@ import { EngineClient } from '../../src/engine/client.js';
 import { Rpc } from '../../src/engine/rpc.js';
 import { CsiClient, StatusError } from '../harness/csi-client.js';
 import { EngineProcess } from '../harness/engine.js';
-import { cephletCommand, eventually, run, start, stop } from '../harness/process.js';
+import { cephletCommand, run, start, stop } from '../harness/process.js';
 import { fileLink } from './file-link.js';
 import type { Usage } from './usage.js';
 
@@ -37,11 +37,7 @@ const orders = {
 
   killEngine: () => engine!.kill(),
 
-  async killWorker() {
-    const pid = engine!.workerPid;
-    process.kill(pid, 'SIGKILL');
-    await eventually('a new worker', () => engine!.workerPid !== pid);
-  },
+  killWorker: () => engine!.killWorker(),
 
   status: (volumeId: string) => new EngineClient(stateDirectory).status(volumeId),
 

@@ -7,6 +7,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { EngineClient, type Health } from '../../src/engine/client.js';
+import type { Program } from './cephfs.js';
 import { uniqueName, type Cluster } from './cluster.js';
 import { cephletCommand, eventually, runForBytes, start, stop } from './process.js';
 
@@ -43,6 +44,32 @@ export class EngineProcess {
   async kill() {
     await stop(this.keeper, 'SIGKILL');
     await eventually('the worker to end', () => this.keeper.stderr!.closed);
+  }
+
+  /** Resolves once the keeper has started another. */
+  async killWorker() {
+    const pid = this.workerPid;
+    process.kill(pid, 'SIGKILL');
+    await eventually('a new worker', () => this.workerPid !== pid);
+  }
+
+  /**
+   * Kills the keeper during a call of `app`, and gives that call's outcome after `remedy`. The worker is stopped, and
+   * so holds the kernel's connection as a killed one does while a thread of it is in an invalidation.
+   */
+  async strand(app: Program, remedy: () => Promise<unknown>) {
+    const { keeper, workerPid } = this;
+    process.kill(workerPid, 'SIGSTOP');
+    try {
+      let outcome: string | undefined;
+      void app.outcome(`os.mkdir('never')`).then((code) => (outcome = code));
+      await app.blocked();
+      await stop(keeper, 'SIGKILL');
+      await remedy();
+      return await eventually('the call to end', () => outcome, 20_000);
+    } finally {
+      process.kill(workerPid, 'SIGKILL');
+    }
   }
 }
 

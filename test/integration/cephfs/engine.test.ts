@@ -3,7 +3,7 @@ import { after, before, describe, it, type TestContext } from 'node:test';
 import { askMds, isMounted, MIB, Scratch, type Mounted, type Program } from '../../harness/cephfs.js';
 import { uniqueName } from '../../harness/cluster.js';
 import { TestNode } from '../../harness/engine.js';
-import { eventually, run, stop } from '../../harness/process.js';
+import { eventually, run } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
@@ -47,9 +47,7 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
   }
 
   async function killWorker(volumeId: string) {
-    const pid = node.engine.workerPid;
-    process.kill(pid, 'SIGKILL');
-    await eventually('a new worker', () => node.engine.workerPid !== pid);
+    await node.engine.killWorker();
     await node.becomes(volumeId, 'healthy');
   }
 
@@ -84,9 +82,7 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
 
   it('answers a repeated mount only once a new worker serves the volume', async (t) => {
     const { request } = await attach(t);
-    const pid = node.engine.workerPid;
-    process.kill(pid, 'SIGKILL');
-    await eventually('a new worker', () => node.engine.workerPid !== pid);
+    await node.engine.killWorker();
     assert.equal((await node.client.mountCephfs(request)).health, 'healthy');
   });
 
@@ -186,23 +182,11 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
     assert.equal(await program().run(`get('file')`), 'synced');
   });
 
-  // A killed worker does that while one of its threads is in an invalidation that waits for the caller's lock.
   it("fails the calls on a dead mount though the old worker still holds the kernel's connection", async (t) => {
     const { volumeId, mountPoint, app } = await attach(t);
     await app.run(`put('file', b'')`);
-    const { keeper, workerPid } = node.engine;
-    process.kill(workerPid, 'SIGSTOP');
-    try {
-      let outcome: string | undefined;
-      void app.outcome(`os.mkdir('never')`).then((code) => (outcome = code));
-      await app.blocked();
-      await stop(keeper, 'SIGKILL');
-      await node.startEngine();
-      await node.becomes(volumeId, 'dead');
-      assert.equal(await eventually('the call to end', () => outcome, 20_000), 'ECONNABORTED');
-      assert.ok(isMounted(mountPoint), 'a pod that starts now would write to the bare directory');
-    } finally {
-      process.kill(workerPid, 'SIGKILL');
-    }
+    const restart = () => node.startEngine().then(() => node.becomes(volumeId, 'dead'));
+    assert.equal(await node.engine.strand(app, restart), 'ECONNABORTED');
+    assert.ok(isMounted(mountPoint), 'a pod that starts now would write to the bare directory');
   });
 });

@@ -214,18 +214,9 @@ describe('CephFS volumes', async () => {
     const mounted = await driver.mount(volume);
     const app = new Program(mounted.targetPath);
     await app.run(`os.listdir('.')`);
-    const { keeper, workerPid } = driver.node.engine;
-    // It keeps the kernel's connection open, as a killed one can.
-    process.kill(workerPid, 'SIGSTOP');
     try {
-      let outcome: string | undefined;
-      void app.outcome(`os.mkdir('never')`).then((code) => (outcome = code));
-      await app.blocked();
-      await stop(keeper, 'SIGKILL');
-      await driver.unmount(mounted);
-      assert.equal(await eventually('the call to end', () => outcome, 20_000), 'ECONNABORTED');
+      assert.equal(await driver.node.engine.strand(app, () => driver.unmount(mounted)), 'ECONNABORTED');
     } finally {
-      process.kill(workerPid, 'SIGKILL');
       await stop(app.child, 'SIGKILL');
       await driver.node.startEngine();
     }
