@@ -18,6 +18,7 @@ const READ_LIMIT = `max_read=${LARGEST_IO}`;
 const FLAG = {
   asyncRead: 1n << 0n,
   posixLocks: 1n << 1n,
+  exportSupport: 1n << 4n,
   bigWrites: 1n << 5n,
   flockLocks: 1n << 10n,
   autoInvalidateData: 1n << 12n,
@@ -56,6 +57,8 @@ export interface FuseMountOptions extends CallOptions {
   locks?: boolean;
   /** Have each read refresh attributes that have expired, and drop the file's pages if its mtime has changed. */
   autoInvalidateData?: boolean;
+  /** `lookup` takes "." and "..", also in a node that the kernel has forgotten, so file handles outlive its cache. */
+  fileHandles?: boolean;
 }
 
 /** What a server must know of a mount's INIT exchange, which happens only once. Plain JSON. */
@@ -136,6 +139,7 @@ function initialise(descriptor: number, options: FuseMountOptions): FuseConnecti
   let wanted = ALWAYS_WANTED;
   if (options.locks) wanted |= FLAG.posixLocks | FLAG.flockLocks;
   if (options.autoInvalidateData) wanted |= FLAG.autoInvalidateData;
+  if (options.fileHandles) wanted |= FLAG.exportSupport;
   const agreed = offered & wanted;
 
   // struct fuse_init_out

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Encoder } from '../ceph/encoding/encoder.js';
 import { deferred, type Deferred } from '../ceph/support/wait.js';
 import { systemError, writeIsolated, writeNow } from '../linux/index.js';
-import type { KernelCache } from './file-system.js';
+import type { KernelCache } from './kernel-cache.js';
 import { newMessage, sealMessage } from './protocol.js';
 
 const { ENODEV, ENOENT, ENOTDIR } = constants.errno;

@@ -6,7 +6,8 @@ import { deferred, waitFor, type CallOptions } from '../ceph/support/wait.js';
 import { DescriptorWatch, duplicate, ioctlNow, readNow, systemError, WOULD_BLOCK, writeNow } from '../linux/index.js';
 import { keep, makeResident, readBuffer } from './buffers.js';
 import { Dispatcher, type AnswerObserver } from './dispatcher.js';
-import type { FileSystem, KernelCache } from './file-system.js';
+import type { FileSystem } from './file-system.js';
+import type { KernelCache } from './kernel-cache.js';
 import { openFuseDevice, type FuseMount } from './mount.js';
 import { Notifier } from './notifier.js';
 
