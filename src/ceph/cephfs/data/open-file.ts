@@ -24,6 +24,11 @@ export interface ReadOptions extends IoOptions {
 export interface WriteOptions extends IoOptions {
   /** The caller will never change the buffer, so it need not be copied. */
   keep?: boolean;
+  /**
+   * Resolve only once the write is as durable as fdatasync (`data`) or fsync (`all`) would make it. Such a write is
+   * never buffered, so a crash while it is under way loses nothing that was acknowledged.
+   */
+  sync?: 'data' | 'all' | undefined;
 }
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_DIRECT } = constants;
@@ -84,18 +89,22 @@ export class OpenFile {
     this.#check(this.writable, 'writing', offset, data.length);
     if (data.length === 0) return;
     const kept = options.keep ? data : Buffer.from(data);
-    return this.#wait(
-      this.#repeatable(() => write(this, offset, kept, this.#isDirect(options))),
+    await this.#wait(
+      this.#repeatable(() => write(this, offset, kept, this.#isUnbuffered(options))),
       options,
     );
+    if (options.sync) await this.#syncWrite(options);
   }
 
   /** Writes at the end of the file, and resolves with the offset. */
   async append(data: Buffer, options: WriteOptions = {}): Promise<number> {
     this.#check(this.writable, 'writing', 0, data.length);
     if (data.length === 0) return this.inode.size;
+    const kept = options.keep ? data : Buffer.from(data);
     try {
-      return await this.#wait(append(this, options.keep ? data : Buffer.from(data), this.#isDirect(options)), options);
+      const offset = await this.#wait(append(this, kept, this.#isUnbuffered(options)), options);
+      if (options.sync) await this.#syncWrite(options);
+      return offset;
     } catch (cause) {
       if (!hasCode(cause, BLOCKLISTED, 'ENOTCONN')) throw cause;
       throw new CephError('EIO', `an append to ${this.inode.toString()} was cut off from the cluster`, { cause });
@@ -170,6 +179,14 @@ export class OpenFile {
 
   #isDirect({ direct }: IoOptions): boolean {
     return direct ?? (this.flags & O_DIRECT) !== 0;
+  }
+
+  #isUnbuffered(options: WriteOptions): boolean {
+    return options.sync !== undefined || this.#isDirect(options);
+  }
+
+  #syncWrite({ sync, signal }: WriteOptions): Promise<void> {
+    return this.sync({ dataOnly: sync === 'data', signal });
   }
 
   #check(allowed: boolean, what: string, offset: number, length: number): void {
