@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 purpose=${1:-}
-[[ $purpose =~ ^(demo|test|reef|bench)$ ]] || { echo "usage: $0 demo|test|reef|bench" >&2; exit 2; }
+[[ $purpose =~ ^(demo|test|kernels|reef|bench)$ ]] || { echo "usage: $0 demo|test|kernels|reef|bench" >&2; exit 2; }
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/cephlet
 
 say() { echo "setup: $*" >&2; }
@@ -34,6 +34,17 @@ install_tool() {
 install_go_tool() { install_tool "${1##*/}" "$2" go env GOBIN="$cache/bin" go install "$1@$2"; }
 install_crate() { install_tool "$1" "$2" cargo cargo install --quiet --root "$cache" "$1@$2"; }
 
+# The package would make a database cluster and start its server. The tests want its programs alone.
+install_postgresql() {
+  [[ ! -x /usr/lib/postgresql/15/bin/pgbench ]] || return 0
+  local setting=/etc/postgresql-common/createcluster.d/cephlet-setup.conf
+  install -D -m 644 /dev/stdin $setting <<<'create_main_cluster = false'
+  (
+    trap 'rm $setting' EXIT
+    install_packages postgresql-15
+  )
+}
+
 # Debian 12 has it only in the package of the server, and installing that would start one.
 unpack_promtool() {
   [[ ! -x $cache/bin/promtool ]] || return 0
@@ -53,8 +64,9 @@ unpack_promtool() {
 packages=(ceph-mon ceph-osd ceph-mds ceph-mgr ceph-base ceph-common e2fsprogs xfsprogs util-linux g++ make python3)
 if [[ $purpose != demo ]]; then
   packages+=(ceph-fuse python3-rbd qemu-utils qemu-block-extra libnbd-bin fio user-mode-linux kmod iproute2)
-  packages+=(attr strace git sqlite3 openssl libacl1-dev)
+  packages+=(attr strace git sqlite3 openssl libacl1-dev acl nftables liblmdb0 python3-lmdb)
 fi
+[[ $purpose != kernels ]] || packages+=(qemu-system-x86 busybox-static xz-utils)
 [[ $purpose != bench ]] || packages+=(rbd-nbd)
 [[ $purpose != reef ]] || packages+=(debootstrap patchelf)
 install_packages "${packages[@]}"
@@ -70,10 +82,16 @@ if [[ ! -e $addon || -n $(find binding.gyp src/linux/native -newer $addon) ]]; t
 fi
 npm run --silent build
 
-if [[ $purpose == test || $purpose == reef ]]; then
-  install_go_tool github.com/kubernetes-csi/csi-test/v5/cmd/csi-sanity v5.6.0
+if [[ $purpose =~ ^(test|kernels|reef)$ ]]; then
+  install_postgresql
   install_crate pjdfstest 0.2.2
   install_crate fsx 0.3.2
+fi
+if [[ $purpose == kernels ]]; then
+  for series in 6.1 6.12; do scripts/install-kernel.sh $series "$cache/linux-$series"; done
+fi
+if [[ $purpose == test || $purpose == reef ]]; then
+  install_go_tool github.com/kubernetes-csi/csi-test/v5/cmd/csi-sanity v5.6.0
   test/e2e/tools/build.sh helm
   unpack_promtool
 fi

@@ -1,4 +1,5 @@
 // `npm test [-- PATH...]`: runs the unit and integration tests, or those under the given paths, beside one cluster.
+// Flags of Node's test runner, such as `--test-name-pattern=TEXT`, are passed on.
 import { once } from 'node:events';
 import { chmodSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -17,7 +18,9 @@ function testFiles(path: string) {
   return names.filter((name) => name.endsWith('.test.ts')).map((name) => join(path, name));
 }
 
-const paths = process.argv.length > 2 ? process.argv.slice(2) : ['test/unit', 'test/integration'];
+const isRunnerFlag = (argument: string) => argument.startsWith('--test-');
+const given = process.argv.slice(2).filter((argument) => !isRunnerFlag(argument));
+const paths = given.length > 0 ? given : ['test/unit', 'test/integration'];
 const files = Array.from(new Set(paths.flatMap(testFiles)));
 if (files.length === 0) throw new Error(`there are no tests under ${paths.join(', ')}`);
 
@@ -29,6 +32,7 @@ const scratch = mkdtempSync(join(tmpdir(), 'cl'));
 chmodSync(scratch, 0o755);
 const env = { TMPDIR: scratch, ...(cluster && { CEPHLET_TEST_CLUSTER: cluster.layout.directory }) };
 const flags = ['--test-reporter=spec', `--test-concurrency=${FILES_AT_ONCE}`, `--test-timeout=${FILE_TIMEOUT_MS}`];
+flags.push(...process.argv.filter(isRunnerFlag));
 const runner = start([process.execPath, '--import', 'tsx', '--test', ...flags, ...files], { stdio: 'inherit', env });
 for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => runner.kill(signal));
 

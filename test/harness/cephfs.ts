@@ -35,7 +35,9 @@ export class Program {
       if (message) answer.reject(Object.assign(new Error(message), { code }));
       else answer.resolve(value);
     });
-    this.child.on('close', () => this.#answers.forEach((answer) => answer.reject(new Error('the program is gone'))));
+    this.child.on('close', (status, signal) => {
+      for (const answer of this.#answers) answer.reject(new Error(`the program is gone, with ${signal ?? status}`));
+    });
     void this.run(`os.chdir(${JSON.stringify(directory)})`);
   }
 
@@ -144,6 +146,15 @@ export class Scratch {
     ]);
   }
 
+  /** Mounts it with the kernel's own client, which only a guest has, as a client of its own. Returns the mount point. */
+  async kernelClient() {
+    const directory = await this.newMountPoint();
+    const { monitors, user, key } = this.cluster.admin;
+    const options = `name=${user},secret=${key},ms_mode=crc,noshare`;
+    await run(['mount', '-i', '-t', 'ceph', `${monitors[0]}:${this.path}`, directory, '-o', options]);
+    return directory;
+  }
+
   async #serve(command: (directory: string) => string[]): Promise<Mounted> {
     const directory = await this.newMountPoint();
     const server = start(this.cluster.command(...command(directory)), { stdio: ['ignore', 'ignore', 'pipe'] });
@@ -180,13 +191,11 @@ export class Scratch {
 /** The warnings and errors that a mount of ours has logged. */
 export const complaints = ({ log }: Mounted) => log.filter((line) => !/"level":"(info|debug)"/.test(line));
 
-/** Asks an MDS through its admin socket, which is much quicker than `ceph tell`. */
+/** Asks an MDS through its admin socket, which is much quicker than `ceph tell`, but is out of a guest's reach. */
 export async function askMds(cluster: Cluster, name: string, ...command: string[]) {
-  const output = await cluster.ceph(
-    '--admin-daemon',
-    join(cluster.layout.directory, `run/ceph-mds.${name}.asok`),
-    ...command,
-  );
+  const socket = join(cluster.layout.directory, `run/ceph-mds.${name}.asok`);
+  const way = process.env.CEPHLET_TEST_GUEST ? ['tell', `mds.${name}`] : ['--admin-daemon', socket];
+  const output = await cluster.ceph(...way, ...command);
   return output.trim() ? JSON.parse(output) : undefined;
 }
 

@@ -1,7 +1,7 @@
 /**
- * Guests with a Linux kernel of their own (Debian's user-mode-linux), for what this machine's kernel may lack: `nbd`,
- * and a power switch. A guest sees the host's files read-write, but /dev, /run and /mnt are its own, and sockets
- * work only there.
+ * Guests with a Linux kernel of their own, for what this machine's kernel may lack: `nbd`, a power switch, and the
+ * behaviour of an older release. A guest sees the host's files read-write, but /dev, /run and /mnt are its own, and
+ * sockets work only there.
  */
 import { spawnSync, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
@@ -10,7 +10,8 @@ import { mkdir, mkdtemp, readFile, rename, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { uniqueName } from './cluster.js';
-import { eventually, projectRoot, run, start } from './process.js';
+import { GUEST_KERNELS, type GuestKernel, type KernelName } from './guest-kernels.js';
+import { eventually, run, start } from './process.js';
 
 const quote = (word: string) => `'${word.replaceAll("'", `'\\''`)}'`;
 
@@ -46,13 +47,13 @@ export class GuestNetwork {
   }
 
   /** Boots a guest at 10.77.0.`number`. The number of a guest whose power was cut may be booted again. */
-  async boot({ number = 2, memory = '1G', modules = ['nbd', 'fuse', 'loop'] }: GuestOptions = {}) {
+  async boot({ number = 2, memory = '1G', modules = ['nbd', 'fuse', 'loop'], kernel = '6.1-uml' }: GuestOptions = {}) {
     const tap = `tap${number}`;
     if (!(await this.ip('link')).includes(` ${tap}:`)) await this.ip('tuntap', 'add', tap, 'mode', 'tap');
     await this.ip('link', 'set', tap, 'master', 'br0', 'up');
     const guest = new Guest(`10.77.0.${number}`, await mkdtemp(join(tmpdir(), 'cephlet-guest-')));
     this.#guests.add(guest);
-    await guest.powerOn(this, { tap, memory, modules, number });
+    await guest.powerOn(this, { tap, memory, modules, number, kernel });
     return guest;
   }
 
@@ -69,6 +70,7 @@ export interface GuestOptions {
   number?: number;
   memory?: string;
   modules?: string[];
+  kernel?: KernelName;
 }
 
 export interface GuestJob {
@@ -89,31 +91,18 @@ export class Guest {
     readonly directory: string,
   ) {}
 
-  async powerOn(network: GuestNetwork, { tap, memory, modules, number }: Required<GuestOptions> & { tap: string }) {
+  async powerOn(network: GuestNetwork, options: Required<GuestOptions> & { tap: string }) {
+    const { tap, memory, modules, number } = options;
+    const kernel = GUEST_KERNELS[options.kernel];
     const init = join(this.directory, 'init');
     await mkdir(join(this.directory, 'jobs'));
-    await writeFile(init, this.#initScript(modules, network.host), { mode: 0o755 });
+    await writeFile(init, this.#initScript(kernel, modules, network.host), { mode: 0o755 });
     const mac = `02:00:00:00:00:${number.toString(16).padStart(2, '0')}`;
-    const parameters = [
-      `mem=${memory}`,
-      `uml_dir=${this.directory}`,
-      'umid=kernel',
-      'root=/dev/root',
-      'rootfstype=hostfs',
-      'rw',
-      `init=${init}`,
-      'con=null',
-      'con0=null,fd:1',
-      `vec0:transport=tap,ifname=${tap},mac=${mac},depth=128,gro=1`,
-    ];
+    const command = await kernel.command({ directory: this.directory, init, memory, tap, mac });
     const console = openSync(join(this.directory, 'console'), 'a');
-    // The kernel is many host processes. In a PID namespace of their own, all of them end with the first.
-    const kernel = ['env', `LD_PRELOAD=${await this.#buildShim()}`, 'linux.uml', ...parameters];
-    const contained = ['unshare', '--pid', '--kill-child', 'setsid', ...kernel];
-    this.#kernel = start(network.command(...contained), {
-      stdio: ['ignore', console, console],
-      env: { TMPDIR: '/dev/shm' },
-    });
+    // A user-mode kernel is many host processes. In a PID namespace of their own, all of them end with the first.
+    const contained = ['unshare', '--pid', '--kill-child', 'setsid', ...command];
+    this.#kernel = start(network.command(...contained), { stdio: ['ignore', console, console] });
     closeSync(console);
     await this.run('true');
   }
@@ -164,23 +153,16 @@ export class Guest {
     return this.#kernel?.exitCode === null && this.#kernel.signalCode === null;
   }
 
-  async #buildShim() {
-    const library = join(this.directory, 'whole-xstate.so');
-    const source = join(projectRoot, 'test/harness/whole-xstate.c');
-    await run(['cc', '-O2', '-shared', '-fPIC', '-Wl,-z,now', '-o', library, source]);
-    return library;
-  }
-
-  #initScript(modules: string[], gateway: string) {
+  #initScript({ device, modules: moduleFiles }: GuestKernel, modules: string[], gateway: string) {
     return `#!/bin/bash
 export PATH=${quote(process.env.PATH!)} HOME=/run MODPROBE_OPTIONS='-d /run'
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t tmpfs run /run; mount -t tmpfs mnt /mnt
-ln -s /proc/self/fd /dev/fd
-mkdir -p /run/lib; ln -s /usr/lib/uml/modules /run/lib/modules
+ln -s /proc/self/fd /dev/fd; mkdir /dev/shm; mount -t tmpfs shm /dev/shm
+mkdir -p /run/lib; ln -s ${quote(moduleFiles)} /run/lib/modules
 printf '#!/bin/sh\\nexec /sbin/modprobe -d /run "$@"\\n' >/run/modprobe; chmod +x /run/modprobe
 echo /run/modprobe >/proc/sys/kernel/modprobe
 ${modules.length > 0 ? `modprobe -a ${modules.map(quote).join(' ')}` : ''}
-ip link set lo up; ip addr add ${this.address}/24 dev vec0; ip link set vec0 up; ip route add default via ${gateway}
+ip link set lo up; ip addr add ${this.address}/24 dev ${device}; ip link set ${device} up; ip route add default via ${gateway}
 cd ${quote(process.cwd())}
 mkfifo /run/never; exec 9<>/run/never
 for ((number = 1; ; number++)); do

@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
-import { complaints, Scratch, type Mounted } from '../../harness/cephfs.js';
+import { complaints, MIB, Scratch, type Mounted } from '../../harness/cephfs.js';
+import { fsx } from '../../harness/fsx.js';
 import { attempt, projectRoot, run } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
@@ -20,27 +21,6 @@ allow_remount = false
 expected_failures = []
 [dummy_auth]
 entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
-`;
-
-const fsxConfig = (fileLength: number, largestOperation: number) => `
-flen = ${fileLength}
-[opsize]
-max = ${largestOperation}
-[weights]
-close_open = 1
-read = 10
-write = 10
-mapread = 5
-mapwrite = 5
-invalidate = 1
-truncate = 2
-fsync = 1
-fdatasync = 1
-posix_fallocate = 1
-punch_hole = 2
-sendfile = 1
-posix_fadvise = 1
-copy_file_range = 1
 `;
 
 describe('outside suites and programs on a mount', { timeout: 900_000 }, () => {
@@ -75,31 +55,12 @@ describe('outside suites and programs on a mount', { timeout: 900_000 }, () => {
     assert.deepEqual(oursAlone, [], output.replaceAll(/^.* ok\n/gm, ''));
   });
 
-  for (const [name, config, operations] of [
-    ['a small file', fsxConfig(262_144, 65_536), 4000],
-    ['a file of several objects', fsxConfig(10 * 2 ** 20, 2 ** 20), 600],
-  ] as const) {
-    it(`passes fsx on ${name}`, async () => {
-      const path = join(scratch.directory, 'fsx.toml');
-      await writeFile(path, config);
-      const seed = process.env.CEPHLET_TEST_SEED ?? '7';
-      const output = await run(
-        [
-          'fsx',
-          '-f',
-          path,
-          '-N',
-          `${operations}`,
-          '-S',
-          seed,
-          '-P',
-          scratch.directory,
-          join(ours.directory, `fsx-${operations}`),
-        ],
-        { timeoutMs: 600_000 },
-      );
-      assert.match(output, /All operations completed A-OK/);
-    });
+  for (const [name, options] of Object.entries({
+    'a small file': { fileLength: 262_144, largestOperation: 65_536, operations: 4000 },
+    'a file of several objects': { fileLength: 10 * MIB, largestOperation: MIB, operations: 600 },
+  })) {
+    it(`passes fsx on ${name}`, () =>
+      fsx(join(ours.directory, `fsx-${options.operations}`), scratch.directory, options));
   }
 
   it('holds a git clone that both clients find sound', async () => {
