@@ -29,6 +29,11 @@ export interface Options extends CallOptions {
   caller?: Caller | undefined;
 }
 
+export interface CreationOptions extends Options {
+  /** Extended attributes, such as ACLs, without which no client ever sees the new inode. A snapshot takes none. */
+  xattrs?: Readonly<Record<string, Buffer>> | undefined;
+}
+
 export type MountOptions = (Credentials | { connect(options: CallOptions): Promise<RadosLease> }) &
   CallOptions & {
     /** The cluster's default file system if absent. */
@@ -184,17 +189,17 @@ export class CephFs {
     name: Name,
     flags: number = constants.O_RDWR,
     mode = 0o644,
-    options: Options = {},
+    options: CreationOptions = {},
   ): Promise<OpenFile> {
     return this.#opened(create(this.client, this.#place(directory, name, options), mode, flags), options);
   }
 
   /** In `.snap`, takes a snapshot. */
-  async mkdir(directory: Inode, name: Name, mode = 0o755, options: Options = {}): Promise<Inode> {
+  async mkdir(directory: Inode, name: Name, mode = 0o755, options: CreationOptions = {}): Promise<Inode> {
     return this.#wait(names.mkdir(this.client, this.#place(directory, name, options), mode), options);
   }
 
-  async mknod(directory: Inode, name: Name, mode: number, rdev = 0, options: Options = {}): Promise<Inode> {
+  async mknod(directory: Inode, name: Name, mode: number, rdev = 0, options: CreationOptions = {}): Promise<Inode> {
     return this.#wait(names.mknod(this.client, this.#place(directory, name, options), mode, rdev), options);
   }
 
@@ -272,8 +277,15 @@ export class CephFs {
     return caller ? { uid: caller.uid, gid: caller.gid } : this.client.options.caller;
   }
 
-  #place(directory: Inode, name: Name, options: Options): names.Place {
-    return { directory: this.client.inodes.current(directory), name: bytesOf(name), caller: this.#caller(options) };
+  #place(directory: Inode, name: Name, options: CreationOptions): names.Place {
+    const xattrs =
+      options.xattrs && new Map(Object.entries(options.xattrs).map(([key, value]) => [bytesOf(key), value]));
+    return {
+      directory: this.client.inodes.current(directory),
+      name: bytesOf(name),
+      caller: this.#caller(options),
+      xattrs,
+    };
   }
 
   #on<T>(inode: Inode, options: Options, action: (current: Inode, caller: Caller) => Promise<T>): Promise<T> {

@@ -45,7 +45,7 @@ describe('cephlet mount', { timeout: 900_000 }, () => {
     for (const program of [app, judge])
       assert.equal(await program.outcome(`os.getxattr('tagged', 'user.a')`), 'ENODATA');
     assert.equal(await app.outcome(`os.getxattr('tagged', 'ceph.unknown')`), 'ENODATA');
-    assert.match(await app.outcome(`os.getxattr('tagged', 'system.posix_acl_access')`), /ENOTSUP|EOPNOTSUPP/);
+    assert.match(await app.outcome(`os.getxattr('tagged', 'system.nfs4_acl')`), /ENOTSUP|EOPNOTSUPP/);
   });
 
   it('shows the ceph.* attributes that ceph-fuse shows', async () => {

@@ -8,8 +8,8 @@ import type { Drop } from '../caps/capabilities.js';
 import type { Client } from '../client.js';
 import type { Request } from '../mds/requests.js';
 import { ANY_SHARED, Cap, type OpName } from '../wire/constants.js';
-import type { ByteString } from '../wire/fields.js';
-import type { Caller } from '../wire/request.js';
+import { NO_XATTRS, type ByteString, type Xattrs } from '../wire/fields.js';
+import { encodeInitialXattrs, type Caller } from '../wire/request.js';
 import { maskFor, refresh, snapshotDirectoryOf } from './attributes.js';
 import { DirectoryReader } from './listing.js';
 import { checkQuota, quotaRoot } from './quota.js';
@@ -18,12 +18,15 @@ export const SNAPSHOT_DIRECTORY_NAME = '.snap';
 export const LONGEST_NAME = 255;
 /** How long after a change we go on asking to have its directory to ourselves. */
 const EXCLUSIVE_MS = 60_000;
+const NO_ID = 2 ** 32 - 1;
 
 /** A name in a directory, and who asks. */
 export interface Place {
   directory: Inode;
   name: ByteString;
   caller: Caller;
+  /** What an inode that is made here starts with. The MDS stores them in the same journal entry as the inode. */
+  xattrs?: Xattrs | undefined;
 }
 
 export function assertLive(inode: Inode): void {
@@ -99,6 +102,12 @@ function requestFor(op: OpName, place: Place): Request {
   return { op, caller, subject: directory, name, path: pathOf(directory, name), drops: [dropName(place)] };
 }
 
+/** What a request carries if it makes an inode. An MDS of Ceph 18 crashes on an owner of -1. */
+function newInode({ caller, xattrs = NO_XATTRS }: Place): Pick<Request, 'data'> {
+  if (caller.uid === NO_ID || caller.gid === NO_ID) throw new CephError('EINVAL', 'caller: -1 cannot own a file');
+  return xattrs.size > 0 ? { data: encodeInitialXattrs(xattrs) } : {};
+}
+
 async function admitName(client: Client, place: Place): Promise<void> {
   checkPlace(place);
   assertLive(place.directory);
@@ -130,7 +139,7 @@ export async function create(
 ): Promise<{ inode: Inode; created: boolean }> {
   await admitName(client, place);
   const wireFlags = (flags & (fs.O_WRONLY | fs.O_RDWR | fs.O_EXCL)) | fs.O_CREAT;
-  const request = requestFor('create', place);
+  const request = { ...requestFor('create', place), ...newInode(place) };
   request.args = (encoder) =>
     encoder
       .u32(wireFlags)
@@ -142,11 +151,11 @@ export async function create(
 }
 
 export function mknod(client: Client, place: Place, mode: number, rdev: number): Promise<Inode> {
-  return make(client, 'mknod', place, { args: (encoder) => encoder.u32(mode).u32(rdev) });
+  return make(client, 'mknod', place, { ...newInode(place), args: (encoder) => encoder.u32(mode).u32(rdev) });
 }
 
 export function symlink(client: Client, place: Place, target: ByteString): Promise<Inode> {
-  return make(client, 'symlink', place, { path2: target });
+  return make(client, 'symlink', place, { ...newInode(place), path2: target });
 }
 
 export async function link(client: Client, place: Place, inode: Inode): Promise<Inode> {
@@ -157,7 +166,10 @@ export async function link(client: Client, place: Place, inode: Inode): Promise<
 /** In `.snap`, takes a snapshot. */
 export async function mkdir(client: Client, place: Place, mode: number): Promise<Inode> {
   if (!place.directory.isSnapshotDirectory) {
-    return make(client, 'mkdir', place, { args: (encoder) => encoder.u32(FileType.directory | (mode & PERMISSIONS)) });
+    return make(client, 'mkdir', place, {
+      ...newInode(place),
+      args: (encoder) => encoder.u32(FileType.directory | (mode & PERMISSIONS)),
+    });
   }
   checkPlace(place);
   return resultOf(client, place, await client.requests.run(requestFor('makeSnapshot', place)));

@@ -13,6 +13,10 @@ import { assertLive } from './names.js';
 
 export type XattrMode = 'set' | 'create' | 'replace';
 
+/** The attributes in which every Ceph client keeps a POSIX ACL, in Linux's format. The MDS does not interpret them. */
+export const ACCESS_ACL = 'system.posix_acl_access';
+export const DEFAULT_ACL = 'system.posix_acl_default';
+
 const MODE_FLAGS: Record<XattrMode, number> = { set: 0, create: 1, replace: 2 };
 
 /** Undefined when the inode has no such attribute. */
@@ -77,16 +81,21 @@ const CLIENT_GETTERS = new Map<string, Getter>([
   ['ceph.caps', ({ issued }) => formatCaps(issued)],
 ]);
 
-/** Nothing here would enforce an access control list, so none can be set. */
+/** A `system.*` attribute means something to a file system, and only the POSIX ACLs mean anything to CephFS. */
 function assertSupported(name: ByteString): void {
-  if (name.startsWith('system.')) throw new CephError('ENOTSUP', `${name} is not supported`);
+  if (name.startsWith('system.') && name !== ACCESS_ACL && name !== DEFAULT_ACL)
+    throw new CephError('ENOTSUP', `${name} is not supported`);
 }
 
 export const cachedXattrs = (inode: Inode): Xattrs | undefined =>
   inode.xattrVersion > 0 && isFresh(inode, Cap.Xs) ? inode.xattrs : undefined;
 
 export async function storedXattrs(client: Client, inode: Inode, caller: Caller): Promise<Xattrs> {
-  if (inode.isSnapshotDirectory) return NO_XATTRS;
+  if (inode.isSnapshotDirectory) {
+    // `.snap` has its directory's mode, whose group bits mean something else without the ACL.
+    const acl = (await storedXattrs(client, client.inodes.obtain(inode.number), caller)).get(ACCESS_ACL);
+    return acl ? new Map([[ACCESS_ACL, acl]]) : NO_XATTRS;
+  }
   if (!cachedXattrs(inode)) await fetchAttributes(client, inode, Cap.Xs, caller);
   return inode.xattrs;
 }

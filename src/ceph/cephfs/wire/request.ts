@@ -2,7 +2,7 @@
 import type { Timestamp } from '../../encoding/decoder.js';
 import { Encoder } from '../../encoding/encoder.js';
 import { Op, type OpName } from './constants.js';
-import { encodeBytes, type ByteString } from './fields.js';
+import { encodeBytes, type ByteString, type Xattrs } from './fields.js';
 
 export const REQUEST_VERSION = 6;
 
@@ -88,6 +88,13 @@ export function encodeRequest({ op, caller, path, path2 = '', args }: RequestBod
   encoder.time(attempt.stamp).u32(1).u64(caller.gid);
   // No alternate name, and neither of fscrypt's fields.
   return encoder.u32(0).u32(0).u32(0).finish();
+}
+
+/** The data of a request that makes an inode: the extended attributes that the inode starts with. */
+export function encodeInitialXattrs(xattrs: Xattrs): Buffer {
+  const encoder = new Encoder().u32(xattrs.size);
+  for (const [name, value] of xattrs) encodeBytes(encoder, name).blob(value);
+  return encoder.finish();
 }
 
 function encodePath(encoder: Encoder, { base, path }: MdsPath): void {
