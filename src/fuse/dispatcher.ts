@@ -5,10 +5,9 @@ import { hasCode } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
 import type { Caller, FileSystem } from './file-system.js';
 import { OPERATIONS, type Operation, type Reply } from './operations.js';
-import { Arguments, errnoOf, IN_HEADER_BYTES, OUT_HEADER_BYTES, sealMessage } from './protocol.js';
+import { Arguments, errnoOf, IN_HEADER_BYTES, Opcode, OUT_HEADER_BYTES, sealMessage } from './protocol.js';
 
 const { EINTR, EIO, ENODEV, ENOENT, ENOSYS } = constants.errno;
-const FUSE_INTERRUPT = 36;
 /** In the high word of a request's id. */
 const RESENT = 0x8000_0000;
 /** struct fuse_write_in, which comes before a write's data. */
@@ -27,6 +26,7 @@ class Request implements Caller {
   readonly uid: number;
   readonly gid: number;
   readonly pid: number;
+  umask = 0;
   /** A copy of the request, if it may have to be passed on to the next server. */
   bytes: Buffer | undefined;
   abortedBy: 'interrupt' | 'stop' | undefined;
@@ -118,7 +118,7 @@ export class Dispatcher {
     try {
       if (length !== bytes.length) throw new DecodeError(`a request of ${bytes.length} bytes declares ${length}`);
       // The kernel interrupts only what we have read, so a request that is unknown has been answered already.
-      if (request.opcode === FUSE_INTERRUPT)
+      if (request.opcode === Opcode.interrupt)
         return this.#inFlight.get(keyOf(input.u32(), input.u32()))?.abort('interrupt');
       if (!operation || !fileSystem[operation.method]) return this.#reply(request, ENOSYS);
       if (operation.reply === 'unbounded') {
@@ -175,7 +175,7 @@ export class Dispatcher {
   }
 
   #reply(request: Request, reply: Reply): void {
-    if (request.operation?.reply === 'none' || request.opcode === FUSE_INTERRUPT) return;
+    if (request.operation?.reply === 'none' || request.opcode === Opcode.interrupt) return;
     const head = reply instanceof Encoder ? reply.finish() : Buffer.allocUnsafe(OUT_HEADER_BYTES);
     const pieces = Array.isArray(reply) ? [head, ...(reply as Buffer[])] : [head];
     const status = typeof reply === 'number' ? -reply : 0;

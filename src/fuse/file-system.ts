@@ -6,12 +6,18 @@ export const ROOT_NODE = 1n;
 /** An answer that is at hand is sent at once, without a trip through the promise queue. */
 export type Answer<T> = T | Promise<T>;
 
+/** The uid and gid of a caller whom the kernel does not name. */
+export const UNKNOWN_ID = 2 ** 32 - 1;
+
 /** Who is asking. The kernel has checked their permissions already, against the attributes that it was given. */
 export interface Caller {
+  /** On a mount that allows id mapping, both are `UNKNOWN_ID` in every call that makes no inode. */
   readonly uid: number;
   readonly gid: number;
-  /** 0 for a process outside the mounter's PID namespace. */
+  /** The calling thread. It is 0 for one outside the mounter's PID namespace. */
   readonly pid: number;
+  /** Given with `create`, `mkdir` and `mknod`. The kernel has applied it already, unless the mount has `acls`. */
+  readonly umask?: number;
   /** An earlier server had read this request and never answered, so it may have been carried out already. */
   readonly resent: boolean;
   /**
@@ -152,8 +158,8 @@ export interface AllocateRequest {
 
 /**
  * What a FUSE mount serves. Calls overlap, and fail with an error whose `code` is an errno name; anything else is EIO.
- * Buffers that are passed in may be kept. Modes arrive with the umask applied. A method that is absent is reported to
- * the kernel as never supported, which for `flush`, `fsync`, `fsyncdir` and `opendir` means success.
+ * Buffers that are passed in may be kept. A method that is absent is reported to
+ * the kernel as never supported, which for `flush`, `fsync`, `fsyncdir`, `syncfs` and `opendir` means success.
  *
  * The file system drops privileges itself: the set-id bits when told to by `killPrivileges`, and the
  * `security.capability` attribute on every write, truncation and change of owner.
@@ -165,6 +171,8 @@ export interface FileSystem {
   getattr(node: bigint, handle: bigint | undefined, caller: Caller): Answer<Attributes>;
   setattr?(node: bigint, changes: AttributeChanges, caller: Caller): Answer<Attributes>;
   statfs(node: bigint, caller: Caller): Answer<Usage>;
+  /** Makes everything durable. Every sync(2) on the machine waits for it. It arrives only on a mount made with `syncfs`. */
+  syncfs?(caller: Caller): Answer<void>;
 
   /** The kernel caches the target for as long as it knows the node. */
   readlink?(node: bigint, caller: Caller): Answer<Buffer>;

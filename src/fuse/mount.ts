@@ -1,14 +1,21 @@
-import { closeSync, constants, openSync } from 'node:fs';
+import { closeSync, constants, openSync, readlinkSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { Decoder } from '../ceph/encoding/decoder.js';
 import { CephError, hasCode, tolerate } from '../ceph/support/errors.js';
 import { throwIfCancelled, type CallOptions } from '../ceph/support/wait.js';
 import { findMount, mount, readNow, systemError, unmount, writeNow } from '../linux/index.js';
-import { IN_HEADER_BYTES, LARGEST_IO, newMessage, READ_BUFFER_BYTES, sealMessage, SMALLEST_PAGE } from './protocol.js';
+import {
+  IN_HEADER_BYTES,
+  LARGEST_IO,
+  newMessage,
+  Opcode,
+  READ_BUFFER_BYTES,
+  sealMessage,
+  SMALLEST_PAGE,
+} from './protocol.js';
 
-const FUSE_INIT = 26;
 const MAJOR = 7;
-const MINOR = 40;
+const MINOR = 41;
 /** Linux 5.11, the first with HANDLE_KILLPRIV_V2. */
 const OLDEST_MINOR = 33;
 const BACKGROUND_REQUESTS = 256;
@@ -20,11 +27,13 @@ const FLAG = {
   posixLocks: 1n << 1n,
   exportSupport: 1n << 4n,
   bigWrites: 1n << 5n,
+  dontMask: 1n << 6n,
   flockLocks: 1n << 10n,
   autoInvalidateData: 1n << 12n,
   readdirPlus: 1n << 13n,
   asyncDirectIo: 1n << 15n,
   parallelDirOps: 1n << 18n,
+  posixAcl: 1n << 20n,
   maxPages: 1n << 22n,
   cacheSymlinks: 1n << 23n,
   killPrivilegesV2: 1n << 28n,
@@ -32,6 +41,8 @@ const FLAG = {
   hasExpireOnly: 1n << 35n,
   directIoMmap: 1n << 36n,
   hasResend: 1n << 39n,
+  allowIdmap: 1n << 40n,
+  hasSyncfs: 1n << 44n,
 };
 
 const ALWAYS_WANTED =
@@ -59,6 +70,12 @@ export interface FuseMountOptions extends CallOptions {
   autoInvalidateData?: boolean;
   /** `lookup` takes "." and "..", also in a node that the kernel has forgotten, so file handles outlive its cache. */
   fileHandles?: boolean;
+  /** The kernel enforces POSIX ACLs. The file system stores them, keeps them in step with modes, and applies the umask. */
+  acls?: boolean;
+  /** From Linux 6.12, allow id-mapped mounts of this one. The kernel then names no caller but one who makes an inode. */
+  idMapping?: boolean;
+  /** Have syncfs(2) reach the file system, if the kernel offers that (FUSE 7.47). */
+  syncfs?: boolean;
 }
 
 /** What a server must know of a mount's INIT exchange, which happens only once. Plain JSON. */
@@ -66,6 +83,10 @@ export interface FuseConnection {
   /** Linux 6.9 and later can give a new server the requests that a dead one had read. */
   canResend: boolean;
   canExpireEntries: boolean;
+  /** Absent from what the first release saved, whose mounts enforce none. */
+  enforcesAcls?: boolean | undefined;
+  /** The PID namespace in which the kernel numbers callers, as `pidNamespace` names it. */
+  pidNamespace?: string | undefined;
 }
 
 /** A mount stays alive, with its callers waiting, for as long as some process holds `descriptor`. */
@@ -73,6 +94,8 @@ export interface FuseMount {
   descriptor: number;
   connection: FuseConnection;
 }
+
+export const pidNamespace = (): string => readlinkSync('/proc/self/ns/pid');
 
 export function openFuseDevice(): number {
   try {
@@ -123,7 +146,7 @@ function initialise(descriptor: number, options: FuseMountOptions): FuseConnecti
   input.skip(4);
   const [opcode, idLow, idHigh] = [input.u32(), input.u32(), input.u32()];
   input.skip(IN_HEADER_BYTES - input.offset);
-  if (opcode !== FUSE_INIT) throw new CephError('EPROTO', `the first FUSE request has opcode ${opcode}, not INIT`);
+  if (opcode !== Opcode.init) throw new CephError('EPROTO', `the first FUSE request has opcode ${opcode}, not INIT`);
 
   // struct fuse_init_in
   const [major, minor, readAhead] = [input.u32(), input.u32(), input.u32()];
@@ -140,6 +163,9 @@ function initialise(descriptor: number, options: FuseMountOptions): FuseConnecti
   if (options.locks) wanted |= FLAG.posixLocks | FLAG.flockLocks;
   if (options.autoInvalidateData) wanted |= FLAG.autoInvalidateData;
   if (options.fileHandles) wanted |= FLAG.exportSupport;
+  if (options.acls) wanted |= FLAG.posixAcl | FLAG.dontMask;
+  if (options.idMapping) wanted |= FLAG.allowIdmap;
+  if (options.syncfs) wanted |= FLAG.hasSyncfs;
   const agreed = offered & wanted;
 
   // struct fuse_init_out
@@ -157,5 +183,10 @@ function initialise(descriptor: number, options: FuseMountOptions): FuseConnecti
     .zeros(28);
   const result = writeNow(descriptor, [sealMessage(out.finish(), out.length, 0, idLow, idHigh)]);
   if (result < 0) throw systemError(result, 'answer FUSE_INIT');
-  return { canResend: (offered & FLAG.hasResend) !== 0n, canExpireEntries: (offered & FLAG.hasExpireOnly) !== 0n };
+  return {
+    canResend: (offered & FLAG.hasResend) !== 0n,
+    canExpireEntries: (offered & FLAG.hasExpireOnly) !== 0n,
+    enforcesAcls: (agreed & FLAG.posixAcl) !== 0n,
+    pidNamespace: pidNamespace(),
+  };
 }

@@ -23,6 +23,7 @@ import {
   ENTRY_BYTES,
   entryReply,
   newMessage,
+  Opcode,
   putEntry,
   putOpenFile,
   type Arguments,
@@ -36,7 +37,7 @@ export interface Operation {
   method: keyof FileSystem;
   /** `none`: the kernel expects no reply. `unbounded`: the reply may wait on other programs for ever. */
   reply?: 'none' | 'unbounded';
-  run(fs: Required<FileSystem>, node: bigint, input: Arguments, caller: Caller): Answer<Reply>;
+  run(fs: Required<FileSystem>, node: bigint, input: Arguments, caller: Caller & { umask?: number }): Answer<Reply>;
 }
 
 const { ENODATA, ERANGE } = constants.errno;
@@ -85,19 +86,21 @@ const getattr: Operation['run'] = (fs, node, input, caller) => {
 
 const mknod: Operation['run'] = (fs, parent, input, caller) => {
   const [mode, rdev] = [input.u32(), input.u32()];
-  input.skip(8); // umask, padding
+  caller.umask = input.u32();
+  input.skip(4);
   return then(fs.mknod(parent, input.name(), mode, rdev, caller), entryReply);
 };
 
 const mkdir: Operation['run'] = (fs, parent, input, caller) => {
   const mode = input.u32() & PERMISSION_BITS;
-  input.skip(4); // umask
+  caller.umask = input.u32();
   return then(fs.mkdir(parent, input.name(), mode, caller), entryReply);
 };
 
 const create: Operation['run'] = (fs, parent, input, caller) => {
   const [flags, mode] = [input.u32(), input.u32()];
-  input.skip(8); // umask, open flags
+  caller.umask = input.u32();
+  input.skip(4); // open flags
   const created = fs.create(parent, input.name(), mode, flags, caller);
   return then(created, (file) => putOpenFile(putEntry(newMessage(ENTRY_BYTES + 16), file), file));
 };
@@ -169,52 +172,69 @@ function rename(hasFlags: boolean): Operation {
 }
 
 export const OPERATIONS: Readonly<Record<number, Operation>> = {
-  1: method('lookup', (fs, parent, input, caller) => then(fs.lookup(parent, input.name(), caller), entryReply)),
-  2: { ...method('forget', (fs, node, input) => fs.forget(node, input.u64())), reply: 'none' },
-  3: method('getattr', getattr),
-  4: method('setattr', (fs, node, input, caller) =>
+  [Opcode.lookup]: method('lookup', (fs, parent, input, caller) =>
+    then(fs.lookup(parent, input.name(), caller), entryReply),
+  ),
+  [Opcode.forget]: { ...method('forget', (fs, node, input) => fs.forget(node, input.u64())), reply: 'none' },
+  [Opcode.getattr]: method('getattr', getattr),
+  [Opcode.setattr]: method('setattr', (fs, node, input, caller) =>
     then(fs.setattr(node, decodeChanges(input), caller), attributesReply),
   ),
-  5: method('readlink', (fs, node, _, caller) => then(fs.readlink(node, caller), (target) => [target])),
-  6: method('symlink', (fs, parent, input, caller) =>
+  [Opcode.readlink]: method('readlink', (fs, node, _, caller) => then(fs.readlink(node, caller), (target) => [target])),
+  [Opcode.symlink]: method('symlink', (fs, parent, input, caller) =>
     then(fs.symlink(parent, input.name(), input.name(), caller), entryReply),
   ),
-  8: method('mknod', mknod),
-  9: method('mkdir', mkdir),
-  10: method('unlink', (fs, parent, input, caller) => then(fs.unlink(parent, input.name(), caller), nothing)),
-  11: method('rmdir', (fs, parent, input, caller) => then(fs.rmdir(parent, input.name(), caller), nothing)),
-  12: rename(false),
-  13: method('link', (fs, parent, input, caller) =>
+  [Opcode.mknod]: method('mknod', mknod),
+  [Opcode.mkdir]: method('mkdir', mkdir),
+  [Opcode.unlink]: method('unlink', (fs, parent, input, caller) =>
+    then(fs.unlink(parent, input.name(), caller), nothing),
+  ),
+  [Opcode.rmdir]: method('rmdir', (fs, parent, input, caller) => then(fs.rmdir(parent, input.name(), caller), nothing)),
+  [Opcode.rename]: rename(false),
+  [Opcode.link]: method('link', (fs, parent, input, caller) =>
     then(fs.link(input.bigU64(), parent, input.name(), caller), entryReply),
   ),
-  14: method('open', (fs, node, input, caller) => then(fs.open(node, input.u32(), caller), openReply)),
-  15: method('read', (fs, node, input, caller) =>
+  [Opcode.open]: method('open', (fs, node, input, caller) => then(fs.open(node, input.u32(), caller), openReply)),
+  [Opcode.read]: method('read', (fs, node, input, caller) =>
     fs.read(node, input.bigU64(), input.roughPosition(), decodeLength(input), caller),
   ),
-  16: method('write', write),
-  17: method('statfs', (fs, node, _, caller) => then(fs.statfs(node, caller), usageReply)),
-  18: method('release', release),
-  20: method('fsync', (fs, node, input, caller) => then(fs.fsync(node, ...decodeSync(input), caller), nothing)),
-  21: method('setxattr', (fs, node, input, caller) => then(fs.setxattr(node, ...decodeXattr(input), caller), nothing)),
-  22: method('getxattr', getxattr),
-  23: method('listxattr', listxattr),
-  24: method('removexattr', (fs, node, input, caller) => then(fs.removexattr(node, input.name(), caller), nothing)),
-  25: method('flush', flush),
-  27: method('opendir', (fs, node, _, caller) => then(fs.opendir(node, caller), openReply)),
-  29: method('releasedir', (fs, node, input, caller) => then(fs.releasedir(node, input.bigU64(), caller), nothing)),
-  30: method('fsyncdir', (fs, node, input, caller) => then(fs.fsyncdir(node, ...decodeSync(input), caller), nothing)),
-  31: method('getlk', (fs, node, input, caller) => then(fs.getlk(node, ...decodeLock(input), caller), lockReply)),
-  32: setlk(false),
-  33: { ...setlk(true), reply: 'unbounded' },
-  35: method('create', create),
-  42: { ...method('forget', batchForget), reply: 'none' },
-  43: method('fallocate', (fs, node, input, caller) =>
+  [Opcode.write]: method('write', write),
+  [Opcode.statfs]: method('statfs', (fs, node, _, caller) => then(fs.statfs(node, caller), usageReply)),
+  [Opcode.release]: method('release', release),
+  [Opcode.fsync]: method('fsync', (fs, node, input, caller) =>
+    then(fs.fsync(node, ...decodeSync(input), caller), nothing),
+  ),
+  [Opcode.setxattr]: method('setxattr', (fs, node, input, caller) =>
+    then(fs.setxattr(node, ...decodeXattr(input), caller), nothing),
+  ),
+  [Opcode.getxattr]: method('getxattr', getxattr),
+  [Opcode.listxattr]: method('listxattr', listxattr),
+  [Opcode.removexattr]: method('removexattr', (fs, node, input, caller) =>
+    then(fs.removexattr(node, input.name(), caller), nothing),
+  ),
+  [Opcode.flush]: method('flush', flush),
+  [Opcode.opendir]: method('opendir', (fs, node, _, caller) => then(fs.opendir(node, caller), openReply)),
+  [Opcode.releasedir]: method('releasedir', (fs, node, input, caller) =>
+    then(fs.releasedir(node, input.bigU64(), caller), nothing),
+  ),
+  [Opcode.fsyncdir]: method('fsyncdir', (fs, node, input, caller) =>
+    then(fs.fsyncdir(node, ...decodeSync(input), caller), nothing),
+  ),
+  [Opcode.getlk]: method('getlk', (fs, node, input, caller) =>
+    then(fs.getlk(node, ...decodeLock(input), caller), lockReply),
+  ),
+  [Opcode.setlk]: setlk(false),
+  [Opcode.setlkw]: { ...setlk(true), reply: 'unbounded' },
+  [Opcode.create]: method('create', create),
+  [Opcode.batchForget]: { ...method('forget', batchForget), reply: 'none' },
+  [Opcode.fallocate]: method('fallocate', (fs, node, input, caller) =>
     then(fs.fallocate(node, decodeAllocate(input), caller), nothing),
   ),
-  // READDIRPLUS. Once that is agreed, the kernel never sends plain READDIR.
-  44: method('readdir', readdir),
-  45: rename(true),
-  46: method('lseek', (fs, node, input, caller) =>
+  // Once READDIRPLUS is agreed, the kernel never sends plain READDIR.
+  [Opcode.readdirplus]: method('readdir', readdir),
+  [Opcode.rename2]: rename(true),
+  [Opcode.lseek]: method('lseek', (fs, node, input, caller) =>
     then(fs.lseek(node, ...decodeSeek(input), caller), (offset) => newMessage(8).u64(offset)),
   ),
+  [Opcode.syncfs]: method('syncfs', (fs, _, __, caller) => then(fs.syncfs(caller), nothing)),
 };

@@ -5,6 +5,48 @@ import { Encoder } from '../ceph/encoding/encoder.js';
 import { CephError } from '../ceph/support/errors.js';
 import type { Attributes, Entry, MissingEntry, OpenFile } from './file-system.js';
 
+/** The members of enum fuse_opcode that we answer. */
+export const Opcode = {
+  lookup: 1,
+  forget: 2,
+  getattr: 3,
+  setattr: 4,
+  readlink: 5,
+  symlink: 6,
+  mknod: 8,
+  mkdir: 9,
+  unlink: 10,
+  rmdir: 11,
+  rename: 12,
+  link: 13,
+  open: 14,
+  read: 15,
+  write: 16,
+  statfs: 17,
+  release: 18,
+  fsync: 20,
+  setxattr: 21,
+  getxattr: 22,
+  listxattr: 23,
+  removexattr: 24,
+  flush: 25,
+  init: 26,
+  opendir: 27,
+  releasedir: 29,
+  fsyncdir: 30,
+  getlk: 31,
+  setlk: 32,
+  setlkw: 33,
+  create: 35,
+  interrupt: 36,
+  batchForget: 42,
+  fallocate: 43,
+  readdirplus: 44,
+  rename2: 45,
+  lseek: 46,
+  syncfs: 50,
+} as const;
+
 export const IN_HEADER_BYTES = 40;
 export const OUT_HEADER_BYTES = 16;
 export const ENTRY_BYTES = 128;

@@ -210,6 +210,8 @@ export class MemoryFileSystem implements Required<FileSystem> {
     this.#opened(node, handle);
   }
 
+  syncfs() {}
+
   opendir(node: bigint) {
     return this.open(node);
   }

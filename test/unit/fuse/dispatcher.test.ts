@@ -6,7 +6,7 @@ import fc from 'fast-check';
 import { Encoder } from '../../../src/ceph/encoding/encoder.js';
 import { CephError } from '../../../src/ceph/support/errors.js';
 import { silentLog } from '../../../src/ceph/support/log.js';
-import { sleep } from '../../../src/ceph/support/wait.js';
+import { deferred, sleep } from '../../../src/ceph/support/wait.js';
 import { Dispatcher } from '../../../src/fuse/dispatcher.js';
 import type { FileSystem } from '../../../src/fuse/index.js';
 import { OPERATIONS } from '../../../src/fuse/operations.js';
@@ -17,11 +17,15 @@ const OPCODE = {
   lookup: 1,
   forget: 2,
   getattr: 3,
+  mknod: 8,
+  mkdir: 9,
   read: 15,
   setlkw: 33,
+  create: 35,
   interrupt: 36,
   batchForget: 42,
   readdirplus: 44,
+  syncfs: 50,
 };
 
 function request(opcode: number, id: bigint, body: Uint8Array = Buffer.alloc(0), node = 1n) {
@@ -155,4 +159,37 @@ test('an interrupt reaches a signal that is made afterwards, and a request that 
   dispatcher.withdrawWaits();
   assert.deepEqual(await errnos(), [EINTR]);
   assert.deepEqual(dispatcher.withdrawn, []);
+});
+
+test('a call that makes an inode is told the umask', async () => {
+  const seen: unknown[] = [];
+  const { dispatcher, errnos, memory } = serve({
+    mknod(parent, name, mode, rdev, caller) {
+      seen.push([String(name), mode & 0o777, caller.umask]);
+      return MemoryFileSystem.prototype.mknod.call(memory, parent, name, mode, rdev, caller);
+    },
+  });
+  const body = (name: string, ...words: number[]) =>
+    words
+      .reduce((out, word) => out.u32(word), new Encoder())
+      .raw(Buffer.from(`${name}\0`))
+      .finish();
+  dispatcher.dispatch(request(OPCODE.mknod, 2n, body('node', 0o10666, 0, 0o22, 0)));
+  dispatcher.dispatch(request(OPCODE.mkdir, 4n, body('directory', 0o777, 0o27)));
+  dispatcher.dispatch(request(OPCODE.create, 6n, body('file', 2, 0o100664, 0o77, 0)));
+  assert.deepEqual(await errnos(), [0, 0, 0]);
+  assert.deepEqual(seen, [
+    ['node', 0o666, 0o22],
+    ['directory', 0o777, 0o27],
+    ['file', 0o664, 0o77],
+  ]);
+});
+
+test('syncfs is answered once the file system has finished, with its failure', async () => {
+  const saving = deferred();
+  const { dispatcher, errnos } = serve({ syncfs: () => saving.promise });
+  dispatcher.dispatch(request(OPCODE.syncfs, 2n, Buffer.alloc(8)));
+  assert.deepEqual(await errnos(), []);
+  saving.reject(new CephError('ENOSPC', 'the pool is full'));
+  assert.deepEqual(await errnos(), [constants.errno.ENOSPC]);
 });
