@@ -12,4 +12,4 @@ export type { Space } from './ops/quota.js';
 export type { AttributeChanges } from './ops/set-attributes.js';
 export { ACCESS_ACL, DEFAULT_ACL, type XattrMode } from './ops/xattrs.js';
 export { LOCK_TO_END, type FileLock } from './wire/fields.js';
-export type { Caller } from './wire/request.js';
+export { isUnnamed, UNNAMED_CALLER, type Caller } from './wire/request.js';

@@ -9,7 +9,7 @@ import type { Client } from '../client.js';
 import type { Request } from '../mds/requests.js';
 import { ANY_SHARED, Cap, type OpName } from '../wire/constants.js';
 import { NO_XATTRS, type ByteString, type Xattrs } from '../wire/fields.js';
-import { encodeInitialXattrs, type Caller } from '../wire/request.js';
+import { encodeInitialXattrs, isUnnamed, type Caller } from '../wire/request.js';
 import { maskFor, refresh, snapshotDirectoryOf } from './attributes.js';
 import { DirectoryReader } from './listing.js';
 import { checkQuota, quotaRoot } from './quota.js';
@@ -18,7 +18,6 @@ export const SNAPSHOT_DIRECTORY_NAME = '.snap';
 export const LONGEST_NAME = 255;
 /** How long after a change we go on asking to have its directory to ourselves. */
 const EXCLUSIVE_MS = 60_000;
-const NO_ID = 2 ** 32 - 1;
 
 /** A name in a directory, and who asks. */
 export interface Place {
@@ -102,9 +101,9 @@ function requestFor(op: OpName, place: Place): Request {
   return { op, caller, subject: directory, name, path: pathOf(directory, name), drops: [dropName(place)] };
 }
 
-/** What a request carries if it makes an inode. An MDS of Ceph 18 crashes on an owner of -1. */
+/** What a request carries if it makes an inode. */
 function newInode({ caller, xattrs = NO_XATTRS }: Place): Pick<Request, 'data'> {
-  if (caller.uid === NO_ID || caller.gid === NO_ID) throw new CephError('EINVAL', 'caller: -1 cannot own a file');
+  if (isUnnamed(caller)) throw new CephError('EINVAL', 'caller: -1 cannot own a file');
   return xattrs.size > 0 ? { data: encodeInitialXattrs(xattrs) } : {};
 }
 

@@ -11,8 +11,20 @@ export interface Caller {
   gid: number;
 }
 
+/** A caller who may be anybody, as FUSE's are on a mount that allows id mapping. It can own no file. */
+export const UNNAMED_CALLER: Caller = { uid: 2 ** 32 - 1, gid: 2 ** 32 - 1 };
+
+/**
+ * What the MDS is told for an unnamed caller, so that a key that tells callers apart refuses it: `root_squash` for the
+ * gid, and `uid=` for the uid. That is the highest uid that may remove a snapshot by default.
+ */
+const LEAST_TRUSTED: Caller = { uid: 2 ** 32 - 2, gid: 0 };
+
+export const isUnnamed = ({ uid, gid }: Caller): boolean => uid === UNNAMED_CALLER.uid || gid === UNNAMED_CALLER.gid;
+
+/** An unnamed caller passes for any other, so only a key that treats all callers alike should be used with one. */
 export const isSameCaller = (one: Caller | undefined, other: Caller): boolean =>
-  one?.uid === other.uid && one.gid === other.gid;
+  one !== undefined && (isUnnamed(other) || (one.uid === other.uid && one.gid === other.gid));
 
 /** filepath: a path below an inode. An empty component stands for `.snap`. */
 export interface MdsPath {
@@ -63,7 +75,9 @@ const Flag = { replay: 1, wantDentry: 2 } as const;
 const ARGS_LENGTH = 56;
 const HEAD_3_LENGTH = 118;
 
-export function encodeRequest({ op, caller, path, path2 = '', args }: RequestBody, attempt: Attempt): Buffer {
+export function encodeRequest(body: RequestBody, attempt: Attempt): Buffer {
+  const { op, path, path2 = '', args } = body;
+  const caller = isUnnamed(body.caller) ? LEAST_TRUSTED : body.caller;
   const encoder = new Encoder(320);
   const flags = (attempt.replayedInode === undefined ? 0 : Flag.replay) | (attempt.wantsDentry ? Flag.wantDentry : 0);
   encoder.u16(attempt.headVersion).u64(attempt.oldestTid).u32(attempt.mapEpoch).u32(flags);
