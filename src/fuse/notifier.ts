@@ -3,12 +3,12 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Encoder } from '../ceph/encoding/encoder.js';
 import { deferred, type Deferred } from '../ceph/support/wait.js';
 import { systemError, writeIsolated, writeNow } from '../linux/index.js';
-import type { KernelCache } from './kernel-cache.js';
+import type { KernelCache, ReloadOutcome, ReloadWay } from './kernel-cache.js';
 import { newMessage, sealMessage } from './protocol.js';
+import type { Reloader } from './reload.js';
 
 const { ENODEV, ENOENT, ENOTDIR } = constants.errno;
 const NOTIFY = { invalidateInode: 2, invalidateEntry: 3, store: 4, resend: 7 };
-const FUSE_EXPIRE_ONLY = 1;
 const ATTRIBUTES_ONLY = -1;
 
 /** Threads that may be starting or working at once. */
@@ -33,7 +33,8 @@ function inodeNotification(node: bigint, offset: number, length: number): Buffer
  * since they would queue on its lock anyway, and never behind another node's, which might be waiting for this one.
  */
 export class Notifier implements KernelCache {
-  readonly canExpireEntries: boolean;
+  /** Set by a server whose file system calls `reload`. */
+  reloader: Reloader | undefined;
   #descriptor: number | undefined;
   readonly #onChange: () => void;
   /** What has not been given to a thread yet, for the nodes that have none. */
@@ -41,16 +42,21 @@ export class Notifier implements KernelCache {
   /** The nodes that have a thread, and what is to follow it. */
   readonly #running = new Map<bigint, Batch | undefined>();
   #busyThreads = 0;
+  #reloads = 0;
 
-  /** `onChange` is called when `isIdle` may have changed. */
-  constructor(descriptor: number, canExpireEntries: boolean, onChange: () => void) {
+  /** `onChange` is called when `isIdle` or `needsRequests` may have changed. */
+  constructor(descriptor: number, onChange: () => void) {
     this.#descriptor = descriptor;
-    this.canExpireEntries = canExpireEntries;
     this.#onChange = onChange;
   }
 
   get isIdle(): boolean {
-    return this.#ready.size === 0 && this.#running.size === 0;
+    return this.#ready.size === 0 && this.#running.size === 0 && this.#reloads === 0;
+  }
+
+  /** Whether a thread may be waiting for a request that is still unread: its own, or that of a lock's holder. */
+  get needsRequests(): boolean {
+    return this.#reloads > 0 || this.#running.size > this.#busyThreads;
   }
 
   /** Makes every later call do nothing. The descriptor must stay open until `isIdle`. */
@@ -87,23 +93,22 @@ export class Notifier implements KernelCache {
     return this.#enqueue(node, inodeNotification(node, offset, length));
   }
 
-  invalidateEntry(parent: bigint, name: Buffer): Promise<void> {
-    return this.#enqueueEntry(parent, name, 0);
-  }
-
-  expireEntry(parent: bigint, name: Buffer): Promise<void> {
-    return this.#enqueueEntry(parent, name, this.canExpireEntries ? FUSE_EXPIRE_ONLY : 0);
-  }
-
   /** struct fuse_notify_inval_entry_out. */
-  #enqueueEntry(parent: bigint, name: Buffer, flags: number): Promise<void> {
-    const out = newMessage(17 + name.length)
-      .u64(parent)
-      .u32(name.length)
-      .u32(flags)
-      .raw(name)
-      .u8(0);
-    return this.#enqueue(parent, notification(NOTIFY.invalidateEntry, out));
+  invalidateEntry(parent: bigint, name: Buffer): Promise<void> {
+    const out = newMessage(17 + name.length).u64(parent);
+    return this.#enqueue(parent, notification(NOTIFY.invalidateEntry, out.u32(name.length).u32(0).raw(name).u8(0)));
+  }
+
+  async reload(node: bigint, way: ReloadWay): Promise<ReloadOutcome> {
+    if (this.#descriptor === undefined || !this.reloader) return 'unreachable';
+    this.#reloads++;
+    this.#onChange();
+    try {
+      return await this.reloader.reload(node, way);
+    } finally {
+      this.#reloads--;
+      this.#onChange();
+    }
   }
 
   #sendNow(message: Buffer): boolean {
@@ -138,6 +143,7 @@ export class Notifier implements KernelCache {
       if (counted) this.#busyThreads--;
       counted = false;
       this.#startThreads();
+      this.#onChange();
     };
     this.#busyThreads++;
     const timer = setTimeout(makeRoom, BLOCKED_AFTER_MS);
@@ -151,7 +157,6 @@ export class Notifier implements KernelCache {
       this.#running.delete(node);
       if (next) this.#ready.set(node, next);
       makeRoom();
-      this.#onChange();
     }
   }
 }

@@ -3,13 +3,23 @@ import { constants } from 'node:os';
 import { CephError } from '../ceph/support/errors.js';
 import { silentLog, type Log } from '../ceph/support/log.js';
 import { deferred, waitFor, type CallOptions } from '../ceph/support/wait.js';
-import { DescriptorWatch, duplicate, ioctlNow, readNow, systemError, WOULD_BLOCK, writeNow } from '../linux/index.js';
+import {
+  DescriptorWatch,
+  duplicate,
+  ioctlNow,
+  readNow,
+  systemError,
+  WOULD_BLOCK,
+  writeNow,
+  type MountedAt,
+} from '../linux/index.js';
 import { keep, makeResident, readBuffer } from './buffers.js';
 import { Dispatcher, type AnswerObserver } from './dispatcher.js';
 import type { FileSystem } from './file-system.js';
 import type { KernelCache } from './kernel-cache.js';
 import { openFuseDevice, type FuseMount } from './mount.js';
 import { Notifier } from './notifier.js';
+import { Reloader } from './reload.js';
 
 const { ECONNABORTED, ENODEV } = constants.errno;
 const FUSE_DEV_IOC_CLONE = 0x8004e500;
@@ -74,13 +84,18 @@ export class FuseServer {
       throw error;
     }
     this.#watch = new DescriptorWatch(this.#own, () => this.#readRequests());
-    this.cache = this.#notifier = new Notifier(this.#shared, connection.canExpireEntries, () => this.#settleSoon());
+    this.cache = this.#notifier = new Notifier(this.#shared, () => this.#settleSoon());
     this.ended = this.#ended.promise;
   }
 
   /** How many milliseconds each request has been under way, if `serve` was given an observer. */
   get requestAges(): number[] {
     return this.#dispatcher?.ages ?? [];
+  }
+
+  /** Says where the mount is, which `cache.reload` needs. */
+  locate(place: MountedAt | undefined): void {
+    this.#notifier.reloader = new Reloader(place, this.#log);
   }
 
   serve(fileSystem: FileSystem, onAnswer?: AnswerObserver): void {
@@ -118,10 +133,9 @@ export class FuseServer {
     return `${pending.length} FUSE requests to finish (${[...new Set(pending)].join(', ')})`;
   }
 
-  /** An invalidation may be waiting for a lock whose holder's request is still unread. */
   #shouldRead(): boolean {
     if (this.#state === 'serving') return true;
-    return this.#state === 'stopping' && this.#dispatcher !== undefined && !this.#notifier.isIdle;
+    return this.#state === 'stopping' && this.#dispatcher !== undefined && this.#notifier.needsRequests;
   }
 
   #readRequests(): void {

@@ -19,6 +19,7 @@ export {
   writeIsolated,
   writeNow,
 } from './descriptor.js';
+export { touchByHandle, type MountedAt } from './file-handle.js';
 export {
   checkFileSystem,
   FILE_SYSTEM_TYPES,

@@ -133,8 +133,8 @@ export const commands = {
   invalidateAttributes: (path: string) => server.cache.invalidateAttributes(nodeOf(path)),
   invalidateData: (path: string, offset?: number, length?: number) =>
     server.cache.invalidateData(nodeOf(path), offset, length),
-  async invalidateEntries(how: 'invalidateEntry' | 'expireEntry', directory: string, names: string[]) {
-    await Promise.all(names.map((name) => server.cache[how](nodeOf(directory), Buffer.from(name))));
+  async invalidateEntries(directory: string, names: string[]) {
+    await Promise.all(names.map((name) => server.cache.invalidateEntry(nodeOf(directory), Buffer.from(name))));
   },
 };
 

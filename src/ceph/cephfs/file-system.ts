@@ -4,6 +4,7 @@ import { CephError, hasCode } from '../support/errors.js';
 import { silentLog, type Log } from '../support/log.js';
 import { waitFor, type CallOptions } from '../support/wait.js';
 import type { Inode } from './cache/inode.js';
+import { ClientCache, type CacheAccess } from './cache-access.js';
 import { Client, type RadosLease } from './client.js';
 import { MemoryBudget } from './data/memory-budget.js';
 import type { OpenFile } from './data/open-file.js';
@@ -59,11 +60,16 @@ const bytesOf = (name: Name): ByteString => (typeof name === 'string' ? Buffer.f
  * may be done. A cancelled call may still take effect.
  */
 export class CephFs {
+  /** For an adapter that keeps caches of its own, or outlives this client. It is no stable interface. */
+  readonly cache: CacheAccess;
+
   private constructor(
-    /** The machinery beneath, for adapters that keep caches of their own. It is no stable interface. */
+    /** The machinery beneath. It is no stable interface. */
     readonly client: Client,
     readonly root: Inode,
-  ) {}
+  ) {
+    this.cache = new ClientCache(client);
+  }
 
   /** Waits for the monitors and for an active MDS until the signal aborts. */
   static async mount(options: MountOptions): Promise<CephFs> {

@@ -20,10 +20,14 @@ export type LedgerRecord =
       caller: Caller;
       failed: boolean;
       origin: { parent: bigint; hash: number };
+      /** Without this, the kernel was told to go past its pages for a file that is open for writing only. */
+      writesThroughPages: boolean;
     }
   | { kind: 'lock'; handle: bigint; lock: FileLock }
   /** The inode has acknowledged changes that are not in Ceph. */
-  | { kind: 'risk'; inode: bigint };
+  | { kind: 'risk'; inode: bigint }
+  /** The inode has been deleted, and the kernel still uses it. */
+  | { kind: 'removed'; inode: bigint };
 
 type Kind = LedgerRecord['kind'];
 export type RecordOf<K extends Kind> = Extract<LedgerRecord, { kind: K }>;
@@ -48,7 +52,7 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
   },
   file: {
     code: 3,
-    encode: (e, { handle, node, flags, caller, failed, origin }) =>
+    encode: (e, { handle, node, flags, caller, failed, origin, writesThroughPages }) =>
       e
         .u64(handle)
         .u64(node)
@@ -57,7 +61,8 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
         .u32(caller.gid)
         .bool(failed)
         .u64(origin.parent)
-        .u32(origin.hash),
+        .u32(origin.hash)
+        .bool(writesThroughPages),
     decode: (d) => ({
       kind: 'file',
       handle: d.bigU64(),
@@ -66,6 +71,7 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
       caller: { uid: d.u32(), gid: d.u32() },
       failed: d.bool(),
       origin: { parent: d.bigU64(), hash: d.u32() },
+      writesThroughPages: d.bool(),
     }),
   },
   lock: {
@@ -96,6 +102,11 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
     code: 5,
     encode: (e, { inode }) => e.u64(inode),
     decode: (d) => ({ kind: 'risk', inode: d.bigU64() }),
+  },
+  removed: {
+    code: 6,
+    encode: (e, { inode }) => e.u64(inode),
+    decode: (d) => ({ kind: 'removed', inode: d.bigU64() }),
   },
 };
 

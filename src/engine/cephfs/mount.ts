@@ -1,20 +1,17 @@
 /** One CephFS mount: its kernel side, which outlives workers, and the client that serves it in this one. */
 import { closeSync } from 'node:fs';
-import { CephFs, type MemoryBudget, type RadosLease } from '../../ceph/cephfs/index.js';
-import { reclaim } from '../../ceph/cephfs/mds/reclaim.js';
-import { leaveToSuccessor } from '../../ceph/cephfs/ops/takeover.js';
-import { formatAddress } from '../../ceph/rados/index.js';
+import { CephFs, type Inode, type MemoryBudget, type RadosLease } from '../../ceph/cephfs/index.js';
 import { Backoff } from '../../ceph/support/backoff.js';
 import { CephError, toError, tolerate } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
 import { describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
 import { FuseServer, mountFuse, type FuseConnection, type FuseHandover } from '../../fuse/index.js';
-import { bindMount, findMount, readMounts, unmount } from '../../linux/index.js';
+import { bindMount, findMount, readMounts, unmount, type MountedAt } from '../../linux/index.js';
 import type { Attachment } from '../attachment.js';
 import type { AttachmentStatus, CephfsSpec, IoCounts } from '../protocol.js';
 import { describeSlowRequests } from '../slow-requests.js';
-import { CephFsAdapter } from './adapter.js';
-import { KernelView } from './kernel-view.js';
+import { adaptToFuse, Nodes } from './adapter/index.js';
+import { Coherence } from './coherence/index.js';
 import { Ledger } from './ledger.js';
 import { MountMeters } from './meters.js';
 import { NodeIds } from './node-ids.js';
@@ -58,8 +55,13 @@ interface Served {
 
 type State =
   | { name: 'resuming'; abandon: AbortController; done: Promise<void>; problem?: string }
-  | { name: 'serving' | 'suspending' | 'unmounted'; served: Served; view: KernelView }
+  | { name: 'serving' | 'suspending' | 'unmounted'; served: Served; coherence: Coherence }
   | { name: 'closed' };
+
+async function locate(spec: MountSpec): Promise<MountedAt | undefined> {
+  const mount = await findMount(spec.mountPoint);
+  return mount?.type === `fuse.${FUSE_SUBTYPE}` && mount.source === sourceOf(spec) ? mount : undefined;
+}
 
 async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signal }: CallOptions): Promise<Served> {
   const files = new OpenFiles(ledger);
@@ -114,22 +116,24 @@ export class CephFsMount implements Attachment {
       undo.push(() =>
         served.fs.unmount({ signal: AbortSignal.timeout(UNMOUNT_GRACE_MS) }).catch(() => served.fs.abort()),
       );
-      if (deadSession) await tolerate(reclaim(served.fs.client, deadSession, { signal }), 'EPERM');
+      if (deadSession) await tolerate(served.fs.cache.endSession(deadSession, { signal }), 'EPERM');
       const { descriptor, connection } = await mountFuse(spec.mountPoint, {
         source: sourceOf(spec),
         subtype: FUSE_SUBTYPE,
         options: [...(spec.mountOptions ?? []), ...(spec.readOnly || !served.fs.root.isLive ? ['ro'] : [])],
         locks: true,
         autoInvalidateData: true,
+        fileHandles: true,
         signal,
       });
       undo.push(
         () => unmount(spec.mountPoint, { lazy: true }),
         () => closeSync(descriptor),
       );
-      await host.save({ connection, session: served.fs.client.uuid }, [descriptor, ledger.descriptor]);
+      await host.save({ connection, session: served.fs.cache.session }, [descriptor, ledger.descriptor]);
+      const place = await locate(spec);
       const mount = new CephFsMount(spec, host, descriptor, connection, ledger);
-      mount.#serve(served);
+      mount.#serve(served, place);
       return mount;
     } catch (error) {
       for (const step of undo.reverse()) await step();
@@ -148,6 +152,8 @@ export class CephFsMount implements Attachment {
       throw new CephError('ENOTCONN', 'the mount was lost with the engine that served it');
     const handover = waits && ofWaits !== undefined ? { descriptor: ofWaits, requests: waits } : undefined;
     const mount = new CephFsMount(spec, host, descriptor, connection, new Ledger(ledger), handover);
+    // Before the old session ends, and with it the capabilities that those grants rest on.
+    for (const { node } of mount.ledger.read('file').values()) mount.#server.cache.invalidateAttributes(node);
     const abandon = new AbortController();
     mount.#state = { name: 'resuming', abandon, done: mount.#takeOver(abandon.signal) };
     return mount;
@@ -157,18 +163,18 @@ export class CephFsMount implements Attachment {
     for (const backoff = new Backoff(200, 10_000); !signal.aborted;) {
       let served: Served | undefined;
       try {
+        const place = await locate(this.spec);
         served = await connect(this.spec, this.host, this.ledger, { signal });
         const inheriting = served.files.inherit(served.fs, served.ids, { signal });
         await waitFor(
           inheriting,
-          () => served?.fs.client.requests.describeOldest() ?? 'the takeover of open files',
+          () => served?.fs.cache.describeOldestRequest() ?? 'the takeover of open files',
           signal,
         );
         // From here on inherited lock waits are ours to answer, and must not be run again by a successor.
         await this.#save(served.fs);
         if (this.inherited) closeSync(this.inherited.descriptor);
-        const view = this.#serve(served);
-        for (const { inode } of served.files.all()) view.distrustPages(inode);
+        this.#serve(served, place);
         return;
       } catch (error) {
         served?.fs.abort();
@@ -180,20 +186,26 @@ export class CephFsMount implements Attachment {
     }
   }
 
-  #save({ client }: CephFs, handover?: FuseHandover): Promise<void> {
-    const state = { connection: this.connection, session: client.uuid, waits: handover?.requests };
+  #save({ cache }: CephFs, handover?: FuseHandover): Promise<void> {
+    const state = { connection: this.connection, session: cache.session, waits: handover?.requests };
     return this.host.save(state, [this.descriptor, this.ledger.descriptor, ...(handover ? [handover.descriptor] : [])]);
   }
 
-  #serve(served: Served): KernelView {
+  #serve(served: Served, place: MountedAt | undefined): void {
     const { fs, ids, files } = served;
-    const view = new KernelView(this.#server.cache, ids, this.host.log);
-    fs.client.cacheObserver = view;
+    const { log, guardsQuota } = this.host;
+    const nodeOf = (inode: Inode): bigint => ids.nodeOf(inode);
+    const coherence = new Coherence({ cache: fs.cache, kernel: this.#server.cache, nodeOf, removals: files, log });
+    fs.cache.observe(coherence);
+    coherence.inherit(
+      Array.from(files.all(), ({ inode }) => inode),
+      files.removed(),
+    );
+    this.#server.locate(place);
     files.onNewSession = () =>
       void this.#save(fs).catch((err) => this.host.log.warn({ err }, 'cannot save the new session'));
-    this.#state = { name: 'serving', served, view };
-    this.#server.serve(new CephFsAdapter(fs, ids, view, files, this.host.guardsQuota), this.#meters.onAnswer);
-    return view;
+    this.#state = { name: 'serving', served, coherence };
+    this.#server.serve(adaptToFuse(new Nodes(fs, ids, coherence, files), { guardsQuota }), this.#meters.onAnswer);
   }
 
   status(): AttachmentStatus {
@@ -203,18 +215,15 @@ export class CephFsMount implements Attachment {
       return { health: 'recovering', transport, problem: `waiting for ${this.#awaited()}` };
     if (state.name === 'closed' || state.name === 'unmounted')
       return { health: 'dead', transport, problem: 'it has been unmounted' };
-    const { client } = state.served.fs;
-    const away = Array.from(client.mds.sessions.values()).find(
-      (session) => session.capCount > 0 && !session.takesRequests,
-    );
-    const outage = client.outage ?? (away && `waiting for ${client.mds.describe(away.rank)}`);
+    const { cache } = state.served.fs;
+    const { outage } = cache;
     const slow = this.#server.requestAges.filter((age) => age > SLOW_MS);
     const losses = state.served.files.describeLosses();
     const counts = { slowRequests: slow.length, dataLost: losses !== undefined };
     if (outage) return { health: 'recovering', transport, problem: outage, ...counts };
-    const awaited = client.requests.describeOldest(SLOW_MS);
+    const awaited = cache.describeOldestRequest(SLOW_MS);
     const problem = losses ?? (awaited ? `a request is slow: it waits for ${awaited}` : describeSlowRequests(slow));
-    return { health: 'healthy', transport, problem, ...counts, client: formatAddress(client.rados.address) };
+    return { health: 'healthy', transport, problem, ...counts, client: cache.address };
   }
 
   io(): IoCounts[] {
@@ -249,10 +258,10 @@ export class CephFsMount implements Attachment {
     if (state.name !== 'serving') return this.ended.catch(() => {});
     const { fs, files } = state.served;
     state.name = 'suspending';
-    await state.view.withdraw();
+    state.coherence.withdraw();
     const handover = await this.#server.stop();
     if ((await this.#server.ended) === 'unmounted') return this.ended.catch(() => {});
-    await leaveToSuccessor(fs.client, files.all());
+    await fs.cache.leaveToSuccessor(files.all());
     // While files are open, the session stays for the successor to end: it holds their locks, and the deleted ones.
     if (files.isEmpty) await fs.unmount().then(() => files.sessionClosed());
     fs.abort();
@@ -273,8 +282,7 @@ export class CephFsMount implements Attachment {
     }
     const subject = (): string => {
       if (this.#state.name !== 'unmounted') return `the users of ${mountPoint} in other mount namespaces to let go`;
-      const { client } = this.#state.served.fs;
-      return client.rados.describeWaits()[0] ?? client.mds.describe(0);
+      return this.#state.served.fs.cache.describeSaving();
     };
     await waitFor(
       this.ended.catch(() => {}),

@@ -1,5 +1,4 @@
-import type { CephFs, Inode } from '../../ceph/cephfs/index.js';
-import { HEAD, SNAPSHOT_DIRECTORY } from '../../ceph/cephfs/wire/constants.js';
+import { HEAD, SNAPSHOT_DIRECTORY, type CephFs, type Inode } from '../../ceph/cephfs/index.js';
 import { CephError } from '../../ceph/support/errors.js';
 import { ROOT_NODE } from '../../fuse/index.js';
 import type { Ledger } from './ledger.js';
@@ -36,11 +35,11 @@ export class NodeIds {
   /** Blank if the node is not cached. */
   inodeOf(node: bigint): Inode {
     if (node === ROOT_NODE) return this.fs.root;
-    const { inodes } = this.fs.client;
-    if (node < INODE_LIMIT) return inodes.obtain(node);
+    const { cache } = this.fs;
+    if (node < INODE_LIMIT) return cache.inode(node);
     const snapshot = this.#snapshots[Number(node >> TAG_SHIFT)];
     if (snapshot === undefined) throw new CephError('ESTALE', `node 0x${node.toString(16)} is of no known snapshot`);
-    return inodes.obtain(node % INODE_LIMIT, snapshot);
+    return cache.inode(node % INODE_LIMIT, snapshot);
   }
 
   #newTag(snapshot: bigint): bigint {

@@ -1,21 +1,23 @@
 /** The mount's open files, locks and unsaved changes, kept in step with the ledger. */
 import { randomInt } from 'node:crypto';
-import { OpenFile } from '../../ceph/cephfs/data/open-file.js';
-import type { CephFs, FileLock, Inode } from '../../ceph/cephfs/index.js';
-import type { StateObserver } from '../../ceph/cephfs/observers.js';
-import { takeOver } from '../../ceph/cephfs/ops/takeover.js';
+import { constants } from 'node:fs';
+import type { CephFs, FileLock, Inode, OpenFile, StateObserver } from '../../ceph/cephfs/index.js';
 import { CephError } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
+import type { RemovalListener } from './coherence/kernel-names.js';
 import type { Ledger, RecordOf } from './ledger.js';
 import type { NodeIds } from './node-ids.js';
 
-export class OpenFiles implements StateObserver {
+const { O_APPEND, O_DIRECT, O_WRONLY } = constants;
+
+export class OpenFiles implements StateObserver, RemovalListener {
   /** The kernel still has the handles of earlier workers, so each starts somewhere else. */
   #lastHandle = BigInt(randomInt(1, 2 ** 31)) << 32n;
   readonly #files = new Map<bigint, OpenFile>();
   readonly #records = new Map<OpenFile, { slot: number; record: RecordOf<'file'> }>();
   readonly #lockSlots = new Map<Inode, Map<FileLock, number>>();
   readonly #riskSlots = new Map<Inode, number>();
+  readonly #removedSlots = new Map<Inode, number>();
   #sessionSlot: number | undefined;
 
   /** Called when an eviction has given the mount a new session. */
@@ -25,7 +27,7 @@ export class OpenFiles implements StateObserver {
 
   /** Whether a successor would inherit nothing. */
   get isEmpty(): boolean {
-    return this.#files.size === 0 && this.#riskSlots.size === 0;
+    return this.#files.size === 0 && this.#riskSlots.size === 0 && this.#removedSlots.size === 0;
   }
 
   /** For a person: the losses that are still to be reported, or still failing an open file. */
@@ -40,6 +42,11 @@ export class OpenFiles implements StateObserver {
 
   all(): Iterable<OpenFile> {
     return this.#files.values();
+  }
+
+  /** The deleted inodes that the kernel still uses. */
+  removed(): Inode[] {
+    return Array.from(this.#removedSlots.keys());
   }
 
   newHandle(): bigint {
@@ -57,6 +64,7 @@ export class OpenFiles implements StateObserver {
       caller: file.caller,
       failed: false,
       origin,
+      writesThroughPages: true,
     } as const;
     this.#adopt(this.ledger.add(record), record, file);
     return handle;
@@ -65,6 +73,12 @@ export class OpenFiles implements StateObserver {
   #adopt(slot: number, record: RecordOf<'file'>, file: OpenFile): void {
     this.#files.set(record.handle, file);
     this.#records.set(file, { slot, record });
+  }
+
+  /** Whether the kernel reads and writes the file past its pages. An appender's would land where it takes the end to be. */
+  bypassesPages(file: OpenFile): boolean {
+    const inherited = this.#records.get(file)?.record.writesThroughPages === false;
+    return (file.flags & (O_DIRECT | O_APPEND | (inherited ? O_WRONLY : 0))) !== 0;
   }
 
   find(handle: bigint): OpenFile | undefined {
@@ -97,12 +111,20 @@ export class OpenFiles implements StateObserver {
   }
 
   riskChanged(inode: Inode): void {
-    const slot = this.#riskSlots.get(inode);
-    if (inode.atRisk) {
-      this.#riskSlots.set(inode, slot ?? this.ledger.add({ kind: 'risk', inode: inode.number }));
+    this.#mark(this.#riskSlots, 'risk', inode, inode.atRisk);
+  }
+
+  removedInUse(inode: Inode, inUse: boolean): void {
+    this.#mark(this.#removedSlots, 'removed', inode, inUse);
+  }
+
+  #mark(slots: Map<Inode, number>, kind: 'risk' | 'removed', inode: Inode, marked: boolean): void {
+    const slot = slots.get(inode);
+    if (marked) {
+      slots.set(inode, slot ?? this.ledger.add({ kind, inode: inode.number }));
     } else if (slot !== undefined) {
       this.ledger.remove(slot);
-      this.#riskSlots.delete(inode);
+      slots.delete(inode);
     }
   }
 
@@ -134,7 +156,7 @@ export class OpenFiles implements StateObserver {
 
     const files = new Map<bigint, { file: OpenFile; locks: FileLock[] }>();
     for (const [slot, record] of ledger.read('file')) {
-      const file = new OpenFile(fs.client, ids.inodeOf(record.node), record.flags, record.caller);
+      const file = fs.cache.restoreFile(ids.inodeOf(record.node), record.flags, record.caller);
       if (!file.inode.isLive) file.inode.snapshotOrigin = record.origin;
       if (record.failed) file.fail(new CephError('EIO', `data or locks of ${file.inode.toString()} were lost earlier`));
       this.#adopt(slot, record, file);
@@ -142,10 +164,12 @@ export class OpenFiles implements StateObserver {
     }
     for (const { handle, lock } of locks.values()) files.get(handle)?.locks.push(lock);
 
+    for (const [slot, { inode }] of ledger.read('removed')) this.#removedSlots.set(fs.cache.inode(inode), slot);
+
     const lost = Array.from(risks.values(), ({ inode }) => inode);
-    await takeOver(
-      fs.client,
-      { sessions: Array.from(sessions.values(), ({ uuid }) => uuid), files: Array.from(files.values()), lost },
+    const uuids = Array.from(sessions.values(), ({ uuid }) => uuid);
+    await fs.cache.takeOver(
+      { sessions: uuids, files: Array.from(files.values()), removed: this.removed(), lost },
       options,
     );
     for (const { file } of files.values()) this.locksChanged(file.inode);

@@ -1,12 +1,8 @@
 /** A file that is changed loses what would let it run with more rights than its caller. FUSE leaves that to us. */
-import { FileType, PERMISSIONS } from '../../ceph/cephfs/cache/inode.js';
-import type { Caller, CephFs, Inode } from '../../ceph/cephfs/index.js';
-import { refresh } from '../../ceph/cephfs/ops/attributes.js';
-import { cachedXattrs, storedXattrs } from '../../ceph/cephfs/ops/xattrs.js';
-import { Cap } from '../../ceph/cephfs/wire/constants.js';
+import { FileType, PERMISSIONS, type Caller, type CephFs, type Inode } from '../../ceph/cephfs/index.js';
 import { tolerate } from '../../ceph/support/errors.js';
 import { withoutPrivileges } from '../../fuse/index.js';
-import type { KernelView } from './kernel-view.js';
+import type { Coherence } from './coherence/index.js';
 
 const FILE_CAPABILITIES = 'security.capability';
 
@@ -17,27 +13,27 @@ export function unprivilegedMode(inode: Inode, permissions = inode.mode): number
 }
 
 export async function dropCapabilities(fs: CephFs, inode: Inode, caller: Caller): Promise<void> {
-  if (!(await storedXattrs(fs.client, inode, caller)).has(FILE_CAPABILITIES)) return;
+  if (!(await fs.cache.xattrs(inode, caller)).has(FILE_CAPABILITIES)) return;
   await tolerate(fs.removeXattr(inode, FILE_CAPABILITIES, { caller }), 'ENODATA');
 }
 
 /** What a change to a file's data must be preceded by. Undefined if there is nothing to do. */
 export function dropPrivileges(
   fs: CephFs,
-  view: KernelView,
+  coherence: Coherence,
   inode: Inode,
   setId: boolean,
   caller: Caller,
 ): Promise<void> | undefined {
-  const keepsMode = !setId || (inode.holds(Cap.As) && unprivilegedMode(inode) === undefined);
-  if (keepsMode && cachedXattrs(inode)?.has(FILE_CAPABILITIES) === false) return undefined;
+  const keepsMode = !setId || (fs.cache.holds(inode, 'owner') && unprivilegedMode(inode) === undefined);
+  if (keepsMode && fs.cache.cachedXattrs(inode)?.has(FILE_CAPABILITIES) === false) return undefined;
   return (async () => {
     await dropCapabilities(fs, inode, caller);
     if (!setId) return;
-    await refresh(fs.client, inode, Cap.As, caller);
+    await fs.cache.refresh(inode, 'owner', caller);
     const mode = unprivilegedMode(inode);
     if (mode === undefined) return;
     await fs.setAttributes(inode, { mode }, { caller });
-    void view.attributesLost(inode);
+    coherence.attributesLost(inode, false);
   })();
 }

@@ -39,6 +39,7 @@ bool buffer_at(napi_env env, napi_value array, uint32_t index, void **data, size
 napi_value call_now(napi_env env, napi_callback_info info);
 napi_value call_in_thread(napi_env env, napi_callback_info info);
 napi_value write_isolated(napi_env env, napi_callback_info info);
+napi_value touch_by_handle(napi_env env, napi_callback_info info);
 napi_value write_vector(napi_env env, napi_callback_info info);
 napi_value send_message(napi_env env, napi_callback_info info);
 napi_value receive_message(napi_env env, napi_callback_info info);

@@ -4,10 +4,14 @@
 // or for one that is stuck, and any pool could fill up with such calls.
 #include "addon.h"
 
+#include <fcntl.h>
 #include <linux/close_range.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/sysmacros.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -20,6 +24,8 @@ typedef struct {
 
 typedef struct Job {
   void *(*run)(void *job);
+  // What `run_isolated` runs.
+  void *(*isolated)(void *job);
   long result;
   napi_deferred deferred;
   napi_threadsafe_function finished;
@@ -152,11 +158,37 @@ static void *write_with_own_table(void *data) {
   return NULL;
 }
 
+// The mount is named by a working directory, because older kernels take no O_PATH descriptor for that.
+static long touch(const Job *job) {
+  const struct iovec *path = &job->messages[0], *handle = &job->messages[1], *times = &job->messages[2];
+  struct statx status;
+  int mount = open(path->iov_base, O_PATH | O_DIRECTORY);
+  if (mount < 0 || statx(mount, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &status)) return -errno;
+  if (makedev(status.stx_dev_major, status.stx_dev_minor) != (dev_t)job->call.arguments[0]) return -EXDEV;
+  int file = fchdir(mount) ? -1 : open_by_handle_at(AT_FDCWD, handle->iov_base, O_PATH);
+  if (file < 0) return -errno;
+  if (times->iov_len > 0) return RESULT_OF(utimensat(file, "", times->iov_base, AT_EMPTY_PATH));
+  return RESULT_OF(statx(file, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_BASIC_STATS, &status));
+}
+
+// These calls wait for this process's answers too, so their thread keeps none of its descriptors.
+static void *touch_with_own_table(void *data) {
+  Job *job = data;
+  if (syscall(SYS_close_range, 0, ~0U, CLOSE_RANGE_UNSHARE) || unshare(CLONE_FS)) {
+    job->result = -errno;
+    return NULL;
+  }
+  job->result = touch(job);
+  // A thread is joined before its descriptors and working directory go, and those would keep the mount busy.
+  if (chdir("/") == 0) syscall(SYS_close_range, 0, ~0U, 0);
+  return NULL;
+}
+
 // Waking the event loop takes one of its descriptors, so a second thread that still has them does the reporting.
 static void *run_isolated(void *data) {
   Job *job = data;
   pthread_t thread;
-  int error = start_thread(&thread, write_with_own_table, job);
+  int error = start_thread(&thread, job->isolated, job);
   if (error) job->result = error;
   else pthread_join(thread, NULL);
   return NULL;
@@ -164,8 +196,15 @@ static void *run_isolated(void *data) {
 
 napi_value write_isolated(napi_env env, napi_callback_info info) {
   ARGUMENTS(2);
-  Job job = {.run = run_isolated};
+  Job job = {.run = run_isolated, .isolated = write_with_own_table};
   REQUIRE(OK(napi_get_value_int32(env, argv[0], &job.descriptor)) && job.descriptor >= 0);
   REQUIRE(OK(napi_get_array_length(env, argv[1], &job.message_count)));
+  return start_job(env, &job, argv[1]);
+}
+
+napi_value touch_by_handle(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  Job job = {.run = run_isolated, .isolated = touch_with_own_table, .message_count = 3};
+  REQUIRE(OK(napi_get_value_int64(env, argv[0], &job.call.arguments[0])));
   return start_job(env, &job, argv[1]);
 }

@@ -173,12 +173,12 @@ describe('cephlet mount', { timeout: 900_000 }, () => {
     assert.equal(await app.outcome(`get('kept/.snap/one/sub/file')`), 'ENOENT');
   });
 
-  it('serves what it holds capabilities for from the kernel, without its own process', async (t) => {
+  it('serves attributes and data that it holds capabilities for from the kernel, without its own process', async (t) => {
     await app.run(
       `os.makedirs('warm/deep')\nput('warm/deep/file', b'cached')\nfd = os.open('warm/deep/file', O_RDONLY)`,
     );
     t.after(() => ours.server.kill('SIGCONT'));
-    const look = `[os.stat('warm/deep/file').st_size, os.path.exists('warm/absent'), os.pread(fd, 6, 0)]`;
+    const look = `[os.fstat(fd).st_size, os.pread(fd, 6, 0)]`;
     // Again if a grant runs out in between, as it may on a slow machine.
     const answer = await eventually('an answer from the cache', async () => {
       await app.run(`${look}\n${look}`);
@@ -189,7 +189,7 @@ describe('cephlet mount', { timeout: 900_000 }, () => {
       await asked;
       return early;
     });
-    assert.deepEqual(answer, [6, false, 'cached']);
+    assert.deepEqual(answer, [6, 'cached']);
   });
 
   it('fails fsync and close when the OSDs refuse what was buffered', async () => {

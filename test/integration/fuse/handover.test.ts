@@ -71,7 +71,7 @@ for (const resend of [true, false]) {
       );
       await old.called('mkdir');
       await old.ask('save', stateOf(mount));
-      void old.ask('invalidateEntries', 'invalidateEntry', '', ['file']);
+      void old.ask('invalidateEntries', '', ['file']);
       await old.blockedInKernel();
       await old.kill();
 
@@ -95,7 +95,7 @@ test('a stopping server still serves the requests that its invalidations wait fo
   // The kernel keeps the directory locked from the lookup until after the mkdir, which is not yet read.
   const making = fs.mkdir(join(mount.path, 'new'));
   await worker.called('lookup');
-  const invalidating = worker.ask('invalidateEntries', 'invalidateEntry', '', ['new']);
+  const invalidating = worker.ask('invalidateEntries', '', ['new']);
   await worker.blockedInKernel();
   const stopping = worker.ask('stop');
   await worker.ask('release', 'lookup');
@@ -109,7 +109,7 @@ test('a forced unmount frees a killed worker that nobody replaces', async (t) =>
   await worker.ask('hold', 'mkdir');
   const failing = assert.rejects(fs.mkdir(join(mount.path, 'lost')), { code: 'ECONNABORTED' });
   await worker.called('mkdir');
-  void worker.ask('invalidateEntries', 'invalidateEntry', '', ['name']);
+  void worker.ask('invalidateEntries', '', ['name']);
   await worker.blockedInKernel();
   await worker.kill();
   mount.dropDescriptor();

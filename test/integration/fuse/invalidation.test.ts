@@ -43,25 +43,23 @@ describe("invalidating the kernel's caches", () => {
     assert.equal(await firstOfEachPage(), 'bb');
   });
 
-  for (const how of ['invalidateEntry', 'expireEntry'] as const) {
-    test(`names, present and missing, stay until ${how}`, async () => {
-      const [old, renamed] = [`${how}-old`, `${how}-new`];
-      await fs.writeFile(at(old), '');
-      const seen = async () => [await exists(old), await exists(renamed)];
-      await seen();
-      await worker.ask('rename', '', old, renamed);
-      assert.deepEqual(await seen(), [true, false]);
-      await worker.ask('invalidateEntries', how, '', ['never looked up', old, renamed]);
-      assert.deepEqual(await seen(), [false, true]);
-    });
-  }
+  test('names, present and missing, stay until they are invalidated', async () => {
+    const [old, renamed] = ['old', 'new'];
+    await fs.writeFile(at(old), '');
+    const seen = async () => [await exists(old), await exists(renamed)];
+    await seen();
+    await worker.ask('rename', '', old, renamed);
+    assert.deepEqual(await seen(), [true, false]);
+    await worker.ask('invalidateEntries', '', ['never looked up', old, renamed]);
+    assert.deepEqual(await seen(), [false, true]);
+  });
 
   test('a node that the kernel has forgotten needs no invalidation', async () => {
     await fs.mkdir(at('forgotten'));
-    await worker.ask('invalidateEntries', 'invalidateEntry', '', ['forgotten']);
+    await worker.ask('invalidateEntries', '', ['forgotten']);
     assert.equal(await worker.ask('invalidateAttributes', 'forgotten'), false);
     await worker.ask('invalidateData', 'forgotten');
-    await worker.ask('invalidateEntries', 'invalidateEntry', 'forgotten', ['name']);
+    await worker.ask('invalidateEntries', 'forgotten', ['name']);
   });
 
   test('invalidations that wait for our own requests hold up neither serving nor other invalidations', async () => {
@@ -75,9 +73,7 @@ list(ThreadPoolExecutor(20).map(lambda index: os.symlink('x', f'busy{index}/link
     const linking = run(python(mount.path, script));
     await worker.called('symlink', 20);
     let finished = 0;
-    const blocked = directories.map((name) =>
-      worker.ask('invalidateEntries', 'invalidateEntry', name, ['link']).then(() => finished++),
-    );
+    const blocked = directories.map((name) => worker.ask('invalidateEntries', name, ['link']).then(() => finished++));
     await worker.blockedInKernel(20);
     await worker.ask('invalidateData', 'bystander');
     await fs.writeFile(at('bystander'), 'served');

@@ -108,7 +108,7 @@ print(list(ThreadPoolExecutor(40).map(lambda at: os.pread(file, 1, at)[0], range
     for (const name of names) await fs.writeFile(at(name), '');
     await fs.readdir(at('.'));
     assert.ok((await worker.ask('lookups', directory)).every((lookups) => lookups === 2));
-    await worker.ask('invalidateEntries', 'invalidateEntry', '', [directory]);
+    await worker.ask('invalidateEntries', '', [directory]);
     await eventually('no lookups', async () =>
       (await worker.ask('lookups', directory)).every((lookups) => lookups === 0),
     );

@@ -17,7 +17,9 @@ const RECORDS: LedgerRecord[] = [
     caller: { uid: 2 ** 32 - 1, gid: 7 },
     failed: true,
     origin: { parent: 3n, hash: 4 },
+    writesThroughPages: true,
   },
+  { kind: 'removed', inode: ALL_ONES },
   {
     kind: 'lock',
     handle: 5n,

@@ -90,6 +90,7 @@ export class InodeTable {
 
   /** Drops an inode unless it is in use or has something to save. */
   evict(inode: Inode): boolean {
+    if (inode.nlink === 0) this.client.cacheObserver?.removed(inode);
     const busy = inode.pins || inode.file?.inUse || inode.dirty || inode.flushes || inode.pendingSnapshot;
     if (busy || inode.unreportedFailure || this.find(inode.number, inode.snapshot) !== inode) return false;
     this.#inodes.delete(keyOf(inode.number, inode.snapshot));

@@ -139,6 +139,13 @@ export class Inode implements FlushedFields {
     return (this.issued & caps) === caps && performance.now() < this.expiry;
   }
 
+  /** As `holds`, but a capability also counts while an invalidation holds its revocation up. */
+  mayUse(cap: number): boolean {
+    if (this.holds(cap)) return true;
+    const heldBack = this.invalidating & (this.authority?.implemented ?? 0) & cap;
+    return heldBack !== 0 && performance.now() < this.expiry;
+  }
+
   /** The bits of `dirty`, and those of changes still on their way to the MDS. */
   get unsaved(): number {
     let caps = this.dirty;

@@ -186,13 +186,11 @@ export class Capabilities {
     inode.authority = inode.realm = undefined;
     inode.issued = inode.maxSize = inode.xattrVersion = 0;
     inode.file?.cache.dropClean();
-    for (const cap of caps) cap.session.capCount--;
-    const tell = (): void => {
-      for (const cap of caps) cap.session.release({ inode: inode.number, ...cap });
-    };
-    const forgotten = this.client.cacheObserver?.evicted(inode);
-    if (forgotten) void forgotten.then(tell);
-    else tell();
+    this.client.cacheObserver?.evicted(inode);
+    for (const cap of caps) {
+      cap.session.capCount--;
+      cap.session.release({ inode: inode.number, ...cap });
+    }
   }
 
   /** Carries out a request's drop, and returns the record that tells the MDS, if there is anything to tell. */
@@ -240,19 +238,22 @@ export class Capabilities {
   #invalidate(inode: Inode, lost: number): void {
     const observer = this.client.cacheObserver;
     if (lost & (Cap.Fw | Cap.Fb | Cap.Fc)) inode.file?.cache.startWriteBack();
-    if (lost & ANY_SHARED) this.#holdDuring(inode, lost & ANY_SHARED, observer?.attributesLost(inode));
+    if (lost & ANY_SHARED) observer?.attributesLost(inode, (lost & Cap.Fs) !== 0);
+    // An invalidation waits for the reads and writes of the pages that it drops, so those keep their capabilities too.
+    const held = lost & (Cap.Fc | Cap.Fb | Cap.Fr | Cap.Fw);
     if (inode.directory) {
-      if (!(lost & Cap.Fs)) return;
-      inode.directory.dropCovered();
-      this.#holdDuring(inode, Cap.Fs, observer?.entriesLost(inode));
+      if (lost & Cap.Fs) inode.directory.dropCovered();
     } else if (lost & Cap.Fc) {
       inode.file?.cache.dropClean();
-      this.#holdDuring(inode, Cap.Fc, observer?.dataLost(inode));
+      this.#holdDuring(inode, held, observer?.dataLost(inode));
+    } else if (lost & Cap.Fb) {
+      this.#holdDuring(inode, held, observer?.bufferingLost(inode));
     }
   }
 
   #holdDuring(inode: Inode, caps: number, invalidation: Promise<void> | undefined): void {
     if (!invalidation) return;
+    if (inode.file?.hasWaiters) return this.client.cacheObserver?.waitingForCaps(inode);
     inode.invalidating |= caps;
     inode.invalidations++;
     void invalidation.then(() => {
@@ -270,8 +271,7 @@ export class Capabilities {
 
   /** Fc outlives a truncation. Unwritten data does not meet one, because it keeps Fw from being given back. */
   noteTruncation(inode: Inode): void {
-    if (!inode.file) return;
-    inode.file.cache.dropClean();
+    inode.file?.cache.dropClean();
     void this.client.cacheObserver?.dataLost(inode);
   }
 }

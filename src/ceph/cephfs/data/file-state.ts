@@ -86,7 +86,7 @@ export class FileState {
 
   #take(need: number, end: number): boolean {
     const { inode } = this;
-    if (inode.isLive && !inode.holds(need)) return false;
+    if (inode.isLive && !inode.mayUse(need)) return false;
     if (need !== Cap.Fw) this.reading++;
     else if (end > inode.maxSize || inode.pendingSnapshot || !inode.authority) return false;
     else this.writing++;

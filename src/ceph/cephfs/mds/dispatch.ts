@@ -53,13 +53,8 @@ const HANDLERS: Record<number, Handler> = {
     pushed: true,
     handle(client, session, { front }) {
       const { directory, name, answer } = decodeLeaseRevocation(front);
-      const inode = client.inodes.find(directory);
-      inode?.directory?.dropLease(name);
-      const { connection } = session;
-      const reply = (): void => connection.send({ type: MessageType.lease, version: 1, front: answer });
-      const forgotten = inode && client.cacheObserver?.entriesLost(inode, name);
-      if (forgotten) void forgotten.then(reply);
-      else reply();
+      client.inodes.find(directory)?.directory?.dropLease(name);
+      session.connection.send({ type: MessageType.lease, version: 1, front: answer });
     },
   },
 };

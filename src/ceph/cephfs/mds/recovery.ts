@@ -20,11 +20,7 @@ function capsOf(client: Client, session: MdsSession): [Inode, Capability][] {
 
 /** Leases do not outlive any of these events, and they are too many to sort by session. */
 function dropAllNames(client: Client): void {
-  for (const inode of client.inodes.all()) {
-    if (!inode.directory || !inode.isLive) continue;
-    inode.directory.dropAll();
-    void client.cacheObserver?.entriesLost(inode);
-  }
+  for (const inode of client.inodes.all()) if (inode.isLive) inode.directory?.dropAll();
 }
 
 /** Tells a daemon that takes a rank over all that its predecessor knew of us and had not journaled. */

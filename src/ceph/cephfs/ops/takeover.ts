@@ -1,6 +1,6 @@
 /** Taking the place of an earlier client of the same mount, which may be dead and still hold capabilities. */
 import { Encoder } from '../../encoding/encoder.js';
-import { CephError, hasCode, toError } from '../../support/errors.js';
+import { CephError, hasCode, toError, tolerate } from '../../support/errors.js';
 import type { CallOptions } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
@@ -18,6 +18,8 @@ export interface Inheritance {
   sessions: readonly string[];
   /** What was open, each with the locks that had been taken through it. */
   files: readonly { file: OpenFile; locks: readonly FileLock[] }[];
+  /** Inodes that were in use without a name or an open file, such as a working directory that has been deleted. */
+  removed: readonly Inode[];
   /** The inodes that had acknowledged changes in memory only. */
   lost: readonly bigint[];
 }
@@ -29,12 +31,14 @@ export interface Inheritance {
  */
 export async function takeOver(
   client: Client,
-  { sessions, files, lost }: Inheritance,
+  { sessions, files, removed, lost }: Inheritance,
   options: CallOptions,
 ): Promise<void> {
   for (const { file, locks } of files) for (const lock of locks) file.state.locks.apply({ ...lock, handle: file });
   const inodes = Array.from(new Set(files.map(({ file }) => file.inode)));
-  await Promise.all(inodes.map((inode) => claim(client, inode)));
+  const keep = (inode: Inode): Promise<void> =>
+    tolerate(fetchAttributes(client, inode, Cap.Fa, client.options.caller), 'ESTALE', 'ENOENT', 'EACCES');
+  await Promise.all([...inodes.map((inode) => claim(client, inode)), ...removed.map(keep)]);
 
   let survived = false;
   for (const uuid of sessions) survived = (await reclaim(client, uuid, options)) || survived;

@@ -55,6 +55,7 @@ export function formatCaps(caps: number): string {
 export const Op = {
   lookup: 0x100,
   getattr: 0x101,
+  lookupParent: 0x103,
   lookupInode: 0x104,
   getVirtualXattr: 0x106,
   getLock: 0x110,

@@ -1,0 +1,31 @@
+/** CephFS as a FUSE file system. The kernel checks permissions, against the attributes that we give it. */
+import type { FileSystem } from '../../../fuse/index.js';
+import { attributeCalls } from './attributes.js';
+import { changeCalls } from './changes.js';
+import { creationCalls } from './creation.js';
+import { directoryCalls } from './directories.js';
+import { fileCalls } from './files.js';
+import { lockCalls } from './locks.js';
+import { nameCalls } from './names.js';
+import type { Nodes } from './nodes.js';
+import { xattrCalls } from './xattrs.js';
+
+export { Nodes } from './nodes.js';
+
+export interface AdapterOptions {
+  /** Whether the root's quota is the size of a volume, and so not its users' to change. */
+  guardsQuota: boolean;
+}
+
+export function adaptToFuse(nodes: Nodes, options: AdapterOptions): FileSystem {
+  return {
+    ...nameCalls(nodes),
+    ...creationCalls(nodes),
+    ...attributeCalls(nodes),
+    ...changeCalls(nodes),
+    ...fileCalls(nodes),
+    ...lockCalls(nodes),
+    ...directoryCalls(nodes),
+    ...xattrCalls(nodes, options.guardsQuota),
+  };
+}

@@ -1,0 +1,158 @@
+/**
+ * The kernel's copy of one node's attributes, as a state machine with no I/O. The rules are those of docs/coherence.md.
+ *
+ * Two things are tracked. A grant lets the kernel use its copy without asking, and is voided when a capability goes.
+ * And the copy itself may be old even after we have sent a newer one, because the kernel discards a reply whose node
+ * was touched meanwhile, and then reads, seeks and checks permissions by what it had. Only a reload ends that doubt.
+ */
+import type { ReloadWay } from '../../../fuse/index.js';
+
+export interface Owner {
+  readonly mode: number;
+  readonly uid: number;
+  readonly gid: number;
+}
+
+/**
+ * - `none`: the kernel asks before every use.
+ * - `granted`: it may not ask. It certainly has the node, so a notification also voids the replies on their way.
+ * - `lapsing`: granted, but the kernel has since forgotten the node at least once.
+ */
+export type Grant = 'none' | 'granted' | 'lapsing';
+
+export type Size =
+  /** Since the kernel took its size in, only the kernel's own requests have changed the file's. */
+  | { readonly name: 'current' }
+  /** Another client may have changed it. The kernel has most likely been given `likely`. */
+  | { readonly name: 'doubtful'; readonly likely: number | undefined };
+
+/** A reload under way, and what will be true of the kernel's copy when it ends. */
+export interface Reload {
+  readonly size: Size;
+  readonly owner: Owner | undefined;
+  /** A notification of ours may have made the kernel discard the answer. */
+  readonly voided: boolean;
+}
+
+export interface AttributesState {
+  readonly grant: Grant;
+  readonly size: Size;
+  /** What the kernel has. Undefined if it has been sent a change that it may have discarded. */
+  readonly owner: Owner | undefined;
+  readonly reloads: Readonly<Partial<Record<ReloadWay, Reload | undefined>>>;
+}
+
+/** The kernel always takes in the reply to a change (`setattr`, `create`, `link`), so none can void it. */
+export type Reply = 'getattr' | 'lookup' | 'change';
+
+export type AttributesEvent =
+  /** `covered`: the client will hear of any change, and no read needs to ask first. */
+  | { name: 'answering'; reply: Reply; size: number; owner: Owner; covered: boolean }
+  | { name: 'lost'; size: boolean }
+  /** A notification about the node's pages is on its way, or has just arrived. */
+  | { name: 'notified' }
+  | { name: 'wrote'; end: number }
+  | { name: 'forgotten' }
+  | { name: 'reloading'; way: ReloadWay; size: number; owner: Owner; sizeCovered: boolean }
+  /** `exact`: no write or change of this node can have crossed the reload. */
+  | { name: 'reloaded'; way: ReloadWay; outcome: 'exact' | 'likely' | 'failed' };
+
+export type AttributesAction = 'grant' | 'invalidate';
+export type AttributesStep = readonly [AttributesState, AttributesAction?];
+
+const CURRENT: Size = { name: 'current' };
+const UNKNOWN: Size = { name: 'doubtful', likely: undefined };
+const NO_RELOADS = {};
+
+const sameOwner = (a: Owner | undefined, b: Owner): boolean => a?.mode === b.mode && a.uid === b.uid && a.gid === b.gid;
+
+/** A node that the kernel does not have yet starts with the attributes of the reply that names it. */
+export function firstAttributes(owner: Owner, isNewAndCovered: boolean): AttributesState {
+  return { grant: 'none', size: isNewAndCovered ? CURRENT : UNKNOWN, owner, reloads: NO_RELOADS };
+}
+
+export const lacksOwner = (state: AttributesState, owner: Owner): boolean => !sameOwner(state.owner, owner);
+
+export const likelyLacksSize = ({ size }: AttributesState, now: number): boolean =>
+  size.name === 'doubtful' && size.likely !== now;
+
+function eachReload(state: AttributesState, change: (reload: Reload) => Reload): AttributesState['reloads'] {
+  const { setattr, getattr } = state.reloads;
+  return (setattr ?? getattr)
+    ? { setattr: setattr && change(setattr), getattr: getattr && change(getattr) }
+    : NO_RELOADS;
+}
+
+/** Ends the grant. `always` also voids the replies that carry none. */
+function invalidate(state: AttributesState, always = false): AttributesStep {
+  if (state.grant === 'none' && !always) return [state];
+  return [{ ...state, grant: 'none', reloads: eachReload(state, voided) }, 'invalidate'];
+}
+
+const voided = (reload: Reload): Reload => ({ ...reload, voided: true });
+
+const afterOffering = (size: Size, offered: number): Size =>
+  size.name === 'doubtful' && size.likely !== offered ? UNKNOWN : size;
+
+const afterWriting = (size: Size, end: number): Size =>
+  size.name === 'doubtful' && size.likely !== undefined && end > size.likely ? { ...size, likely: end } : size;
+
+function answer(state: AttributesState, event: Extract<AttributesEvent, { name: 'answering' }>): AttributesStep {
+  const { reply } = event;
+  const size = afterOffering(state.size, event.size);
+  const keep = (old: Owner | undefined): Owner | undefined => (sameOwner(old, event.owner) ? old : undefined);
+  const owner = reply === 'change' ? event.owner : keep(state.owner);
+  const reloads = eachReload(state, (reload) => ({
+    ...reload,
+    size: afterOffering(reload.size, event.size),
+    owner: keep(reload.owner),
+  }));
+  // Only a getattr proves that the kernel has the node, and that it has dropped the ACLs which it had cached.
+  const canBeVoided = reply === 'getattr' || (reply === 'lookup' && state.grant === 'granted');
+  // Taking a grant back would void the replies that the kernel still needs.
+  const grants = event.covered && canBeVoided && owner !== undefined && reloads.getattr === undefined;
+  const next = { grant: grants ? 'granted' : state.grant, size, owner, reloads } as const;
+  return grants ? [next, 'grant'] : [next];
+}
+
+function endReload(
+  state: AttributesState,
+  { way, outcome }: Extract<AttributesEvent, { name: 'reloaded' }>,
+): AttributesState {
+  const reload = state.reloads[way];
+  const rest = { ...state, reloads: { ...state.reloads, [way]: undefined } };
+  if (!reload || outcome === 'failed' || (reload.voided && way === 'getattr')) return rest;
+  const learned = outcome === 'exact' || state.size.name === 'doubtful';
+  return { ...rest, owner: reload.owner, size: learned ? reload.size : state.size };
+}
+
+export function stepAttributes(state: AttributesState, event: AttributesEvent): AttributesStep {
+  switch (event.name) {
+    case 'answering':
+      return answer(state, event);
+    case 'lost': {
+      if (!event.size) return invalidate(state);
+      const doubt = (size: Size): Size => (size.name === 'current' ? UNKNOWN : size);
+      const reloads = eachReload(state, (reload) => ({ ...reload, size: doubt(reload.size) }));
+      return invalidate({ ...state, size: doubt(state.size), reloads });
+    }
+    case 'notified':
+      return invalidate({ ...state, reloads: eachReload(state, voided) });
+    case 'wrote':
+      return [state.size.name === 'current' ? state : { ...state, size: afterWriting(state.size, event.end) }];
+    case 'forgotten':
+      return [state.grant === 'granted' ? { ...state, grant: 'lapsing' } : state];
+    case 'reloading': {
+      const size: Size = event.sizeCovered ? CURRENT : { name: 'doubtful', likely: event.size };
+      // An older reply that took effect during a getattr would void it, so those are voided first.
+      const [before, action] = event.way === 'getattr' ? invalidate(state, true) : [state];
+      const next = {
+        ...before,
+        reloads: { ...before.reloads, [event.way]: { size, owner: event.owner, voided: false } },
+      };
+      return action ? [next, action] : [next];
+    }
+    case 'reloaded':
+      return [endReload(state, event)];
+  }
+}
