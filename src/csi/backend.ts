@@ -47,7 +47,7 @@ export interface Provisioner<S extends Store> {
   prepare(volume: NewVolume<S>): Promise<EntryFields>;
   /** Returns what the finished entry is to hold besides. */
   create(entry: Entry, volume: NewVolume<S>): Promise<EntryFields>;
-  /** What ceph-csi does last, and may have been stopped before, to a volume that exists. It is safe to repeat. */
+  /** The last steps, which either driver may have been stopped before, for a volume that exists. It is safe to repeat. */
   complete(entry: Entry, metadata: Fields): Promise<EntryFields>;
 }
 
@@ -69,9 +69,14 @@ export interface Source<S extends Store> {
 export interface Store {
   readonly volumes: Journal;
   readonly snapshots: Journal;
-  /** Whether a retry goes on with an unfinished volume or snapshot. If not, that is removed and another begun. */
+  /** Whether a retry goes on with a volume or snapshot that is not whole yet. If not, that is removed and another begun. */
   readonly resumable: boolean;
   inspectVolume(entry: Entry): Promise<StoredVolume | undefined>;
+  /**
+   * Whether a volume or snapshot that exists has all of its source. `half-made`: it has not, and was never handed out.
+   * `damaged`: it has not, and may have been. A store that shows only whole copies needs no such check.
+   */
+  assessCopy?(kind: Kind, entry: Entry): Promise<CopyState>;
   /** Refuses what the metadata of an image or subvolume marks as encrypted or restricted. */
   refuseProtected(kind: Kind, entry: Entry): Promise<void>;
   /** Returns the new size. It never shrinks a volume. */
@@ -81,9 +86,13 @@ export interface Store {
   /** Like Provisioner's `prepare`. */
   prepareSnapshot(source: Entry): Promise<void>;
   createSnapshot(entry: Entry, source: Entry, metadata: Fields): Promise<EntryFields>;
+  /** Like Provisioner's `complete`. */
+  completeSnapshot(entry: Entry, metadata: Fields): Promise<EntryFields>;
   /** `kept` when volumes are still served from the snapshot. It goes with the last of them, and its entry too. */
   removeSnapshot(entry: Entry): Promise<'removed' | 'kept'>;
 }
+
+export type CopyState = 'whole' | 'half-made' | 'damaged';
 
 export interface StoredVolume {
   /** Zero when unlimited. */

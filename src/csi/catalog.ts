@@ -50,7 +50,7 @@ export class Catalog {
     return (await this.find(kind, id, authority, call)) ?? notFound(kind, id);
   }
 
-  /** A page of whatever `describe` makes of the finished entries. `within` is a handle whose store alone is listed. */
+  /** A page of whatever `describe` makes of the entries whose creation is over. `within` is a handle whose store alone is listed. */
   async list<T>(
     kind: Kind,
     { maxEntries, startingToken, within, ...authority }: PageRequest & Authority & { within?: string },
@@ -66,19 +66,20 @@ export class Catalog {
       let after = start?.[0] === clusterId && start[1] === location ? start[2] : '';
       for (let more = true; more;) {
         const batch = await store[`${kind}s`].list(after, BATCH).catch(skipIfForbidden);
-        const finished = batch.entries.filter((entry) => !entry.unfinished);
         const described = await Promise.all(
-          finished.map(async (entry) => {
+          batch.entries.map(async (entry) => {
             const home = decodeHandle(entry.id)?.location ?? location;
             const holder = home === location ? store : await this.backend.openStore(session, home);
-            return holder && describe({ session, store: holder, entry });
+            return holder && (await isMade(kind, holder, entry))
+              ? describe({ session, store: holder, entry })
+              : undefined;
           }),
         );
         for (const [index, item] of described.entries()) {
           if (item === undefined) continue;
           if (last && entries.length === maxEntries) return { entries, nextToken: encodeToken(last) };
           entries.push(item);
-          last = [clusterId, location, finished[index]?.requestName ?? ''];
+          last = [clusterId, location, batch.entries[index]?.requestName ?? ''];
         }
         more = batch.next !== undefined;
         after = batch.next ?? after;
@@ -149,6 +150,14 @@ export class Catalog {
       }
     }
   }
+}
+
+/** An entry that is marked as unfinished may have been completed by ceph-csi. */
+async function isMade(kind: Kind, store: Store, entry: Entry): Promise<boolean> {
+  if (!entry.unfinished) return true;
+  if (!(await (kind === 'volume' ? store.inspectVolume(entry) : store.inspectSnapshot(entry)))) return false;
+  const isCopy = kind === 'snapshot' || entry.contentSource !== undefined;
+  return !isCopy || (await store.assessCopy?.(kind, entry)) !== 'half-made';
 }
 
 /** A key with ceph-csi's caps may read its own pools only. */

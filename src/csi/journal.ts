@@ -19,7 +19,7 @@ const KEYS = {
   directoryPool: 'csi.journalpool',
   /** The handle of the CephFS snapshot that a volume is served from. */
   backingSnapshot: 'csi.volume.backingsnapshotid',
-  /** Set until the creation is complete, so whatever it marks has never been handed out. */
+  /** Set until we have completed the creation. ceph-csi leaves it in place when it completes one, and hands it out. */
   unfinished: 'cephlet.unfinished',
   /** `snapshot:HANDLE` or `volume:HANDLE`. */
   contentSource: 'cephlet.contentsource',

@@ -4,7 +4,8 @@
  *   Step of a creation                   What its retry finds by name      and does
  *   1. name the UUID in the directory    a key with no entry               starts afresh, overwriting the key
  *   2. write the entry, as unfinished    an unfinished entry               goes on, or discards it and starts afresh
- *   3. make the image or subvolume       the same, and any part of that    the same
+ *   3. make the image or subvolume       the same, and a part of that      the same
+ *                                        the same, and the whole of that   does the last steps, and answers
  *   4. mark the entry finished           a finished entry                  answers
  *
  *   Step of a deletion                   What its retry finds by handle    and does
@@ -14,7 +15,10 @@
  *
  * Discarding is deleting with steps 2 and 3 exchanged: what the retry looks for must be the last thing to go.
  *
- * ceph-csi marks nothing as unfinished and records no source, so for its entries the request has to say what is left.
+ * Either driver may have begun a creation, and either may have gone on with it. ceph-csi neither sets nor clears our
+ * mark, and hands out any image or subvolume that it can open. So the mark proves nothing: what is whole is always
+ * kept, and what is not is discarded only if it was never handed out. ceph-csi records no source either, so for its
+ * entries the request has to say what is left.
  */
 import { hasCode, toError } from '../ceph/support/errors.js';
 import type { NewVolume, Source, Store, StoredSnapshot, StoredVolume } from './backend.js';
@@ -77,6 +81,10 @@ export class Provisioning {
 
     const { entry, stored, existed } = await findOrCreate('volume', name, store, call, {
       inspect: (candidate) => store.inspectVolume(candidate),
+      isCopy: (candidate) =>
+        candidate.unfinished
+          ? candidate.contentSource !== undefined
+          : !candidate.contentSource && sourceName !== undefined,
       adopt: withSource,
       resumes: (unfinished) => unfinished.contentSource === contentSource,
       plan: async () => {
@@ -86,14 +94,17 @@ export class Provisioning {
         return { prefix, fields, create: (reserved) => provisioner.create(reserved, volume) };
       },
     });
-    const unrecorded = existed && !entry.contentSource;
-    if (unrecorded && sourceName && stored.copied && !entry.backingSnapshot && stored.size < range.requiredBytes) {
-      // ceph-csi grows a copy after it has made it.
+    checkSource(entry, stored, contentSource);
+    const mayLackSteps = existed && (entry.unfinished !== undefined || !entry.contentSource);
+    if (mayLackSteps && sourceName && !entry.backingSnapshot && stored.size < range.requiredBytes) {
+      // A subvolume, and an image of ceph-csi's, is grown after it has been copied.
       stored.size = await store.growVolume(entry, chooseSize(range, backend.sizes));
     }
-    checkCompatible(entry, stored, range, contentSource);
-    if (unrecorded && !entry.blank)
-      await store.volumes.finish(entry, await provisioner.complete(await withSource(entry), metadata));
+    checkSize(entry, stored, range);
+    if (mayLackSteps && !entry.blank) {
+      const described = entry.unfinished ? entry : await withSource(entry);
+      await store.volumes.finish(entry, await provisioner.complete(described, metadata));
+    }
     return {
       volumeId: entry.id,
       capacityBytes: stored.size,
@@ -125,9 +136,11 @@ export class Provisioning {
       (await backend.openStore(await connections.open(handle.clusterId, { secrets }, call), handle.location)) ??
       notFound('volume', sourceVolumeId);
     const sameSource = (candidate: Entry): boolean => candidate.sourceName?.endsWith(handle.uuid) ?? false;
+    const metadata = metadataOf(parameters, SNAPSHOT_KEYS, this.clusterName);
 
-    const { entry, stored } = await findOrCreate('snapshot', name, store, call, {
+    const { entry, stored, existed } = await findOrCreate('snapshot', name, store, call, {
       inspect: (candidate) => store.inspectSnapshot(candidate),
+      isCopy: () => true,
       resumes: sameSource,
       plan: async () => {
         const source = found?.entry;
@@ -135,14 +148,15 @@ export class Provisioning {
         refuseEncrypted(source);
         await store.refuseProtected('volume', source);
         await store.prepareSnapshot(source);
-        const metadata = metadataOf(parameters, SNAPSHOT_KEYS, this.clusterName);
-        const fields = { sourceName: source.backingName, owner: source.owner };
-        return { prefix, fields, create: (reserved) => store.createSnapshot(reserved, source, metadata) };
+        const planned = { sourceName: source.backingName, owner: source.owner };
+        return { prefix, fields: planned, create: (reserved) => store.createSnapshot(reserved, source, metadata) };
       },
     });
     if (!sameSource(entry)) {
       throw new CsiError('ALREADY_EXISTS', `the snapshot named ${name} exists, and was taken of ${entry.sourceName}`);
     }
+    const fields = existed && (await store.completeSnapshot(entry, metadata));
+    if (fields && (entry.unfinished || fields.imageId !== entry.imageId)) await store.snapshots.finish(entry, fields);
     return { ...describeSnapshot(store, entry, stored), sourceVolumeId };
   }
 
@@ -202,6 +216,8 @@ export class Provisioning {
 
 interface Creation<Stored> {
   inspect(entry: Entry): Promise<Stored | undefined>;
+  /** Whether what exists is meant to be a copy, and is not known to be a whole one. */
+  isCopy(entry: Entry): boolean;
   /** Adds to an entry that has nothing behind it what ceph-csi, if that began it, left out. */
   adopt?(entry: Entry): Promise<Entry>;
   /** Whether an unfinished entry was begun for this same request. */
@@ -220,10 +236,12 @@ async function findOrCreate<Stored>(
   let entry = await journal.find(name);
   if (entry) {
     call.lock(`${kind} ${entry.id}`, 'shared');
-    const stored = entry.unfinished ? undefined : await creation.inspect(entry);
+    const stored = await creation.inspect(entry);
     if (stored) {
       refuseEncrypted(entry);
-      return { entry, stored, existed: true };
+      const state = (creation.isCopy(entry) && (await store.assessCopy?.(kind, entry))) || 'whole';
+      if (state === 'whole') return { entry, stored, existed: true };
+      if (state === 'damaged') throw notACopy(kind, entry);
     }
     const isForeign = !entry.unfinished && !entry.contentSource && !entry.blank;
     if (isForeign) entry = (await creation.adopt?.(entry)) ?? entry;
@@ -249,7 +267,7 @@ async function findOrCreate<Stored>(
   } catch (error) {
     if (entry && isFinal(error)) {
       const leftover = entry.backingName;
-      await discard(kind, store, entry).catch((failure: unknown) =>
+      await discardOwn(kind, store, entry).catch((failure: unknown) =>
         call.log.warn({ leftover, error: toError(failure).message }, 'could not clean up; a retry will'),
       );
     }
@@ -261,6 +279,12 @@ async function findOrCreate<Stored>(
 async function discard(kind: Kind, store: Store, entry: Entry): Promise<void> {
   if ((await removeBacking(kind, store, entry)) !== 'kept') await store[`${kind}s`].remove(entry);
   await store[`${kind}s`].unlist(entry);
+}
+
+/** A controller that lost its leadership may fail late, after its successor has finished the entry and handed it out. */
+async function discardOwn(kind: Kind, store: Store, entry: Entry): Promise<void> {
+  const now = await store[`${kind}s`].read(entry.uuid);
+  if (!now || (now.unfinished === entry.unfinished && now.imageId === entry.imageId)) await discard(kind, store, entry);
 }
 
 async function removeBacking(kind: Kind, store: Store, entry: Entry): Promise<'removed' | 'kept'> {
@@ -281,12 +305,27 @@ function parseSource(source: ContentSource | null): SourceName | undefined {
   throw invalid('volume_content_source', 'must name a snapshot or a volume');
 }
 
-function checkCompatible(entry: Entry, stored: StoredVolume, range: CapacityRange, source: string | undefined): void {
-  const exists = `the volume named ${entry.requestName} exists`;
-  if (!entry.backingSnapshot && !inRange(stored.size, range)) {
-    throw new CsiError('ALREADY_EXISTS', `${exists}, and its size of ${stored.size} bytes is outside capacity_range`);
-  }
+function notACopy(kind: Kind, { requestName, backingName }: Entry): CsiError {
+  const problem =
+    kind === 'volume'
+      ? 'has another volume_content_source or lacks the data of this one'
+      : 'lacks the data of its volume';
+  const remedy = `${backingName} may have been handed out, so it was left in place`;
+  return new CsiError('ALREADY_EXISTS', `the ${kind} named ${requestName} exists, and ${problem}; ${remedy}`);
+}
+
+function checkSize({ requestName, backingSnapshot }: Entry, { size }: StoredVolume, range: CapacityRange): void {
+  if (backingSnapshot || inRange(size, range)) return;
+  const problem = `its size of ${size} bytes is outside capacity_range`;
+  throw new CsiError('ALREADY_EXISTS', `the volume named ${requestName} exists, and ${problem}`);
+}
+
+function checkSource(
+  { requestName, contentSource }: Entry,
+  { copied }: StoredVolume,
+  source: string | undefined,
+): void {
   // ceph-csi does not record what a volume was copied from.
-  const same = entry.contentSource ? entry.contentSource === source : stored.copied === (source !== undefined);
-  if (!same) throw new CsiError('ALREADY_EXISTS', `${exists}, and has another volume_content_source`);
+  if (contentSource ? contentSource === source : copied === (source !== undefined)) return;
+  throw new CsiError('ALREADY_EXISTS', `the volume named ${requestName} exists, and has another volume_content_source`);
 }

@@ -96,6 +96,14 @@ export class CephfsStore implements Store {
     return { size: `${info.quota}`, path: pathInSnapshot(info, backingName) };
   }
 
+  /** The quota of the time is not known any more, since the subvolume may have grown. */
+  async completeSnapshot({ unfinished, sourceName = '', backingName }: Entry, metadata: Fields): Promise<EntryFields> {
+    const info = unfinished ? await this.group.info(sourceName) : undefined;
+    if (!info) return {};
+    await this.group.setMetadata(sourceName, metadata, backingName);
+    return { path: pathInSnapshot(info, backingName) };
+  }
+
   async removeSnapshot(entry: Entry): Promise<'removed' | 'kept'> {
     const references = this.referencesTo(entry.id);
     if (await references.markDeleted()) return 'kept';

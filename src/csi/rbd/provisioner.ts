@@ -3,7 +3,8 @@ import type { NewVolume, Provisioner } from '../backend.js';
 import { invalid } from '../errors.js';
 import type { Entry, EntryFields } from '../journal.js';
 import type { Fields } from '../messages.js';
-import { LINK_FEATURES, replaceMetadata, tempName, type RbdStore } from './store.js';
+import { tempName } from './copies.js';
+import { LINK_FEATURES, replaceMetadata, type RbdStore } from './store.js';
 
 interface RbdClass {
   prefix: string | undefined;
@@ -46,6 +47,7 @@ export class RbdProvisioner implements Provisioner<RbdStore> {
     const { id } = await this.store.imageOf(entry);
     const own = { ...this.settings.metadata, ...metadata };
     await images.updateMetadata({ id }, entry.contentSource ? replaceMetadata(own) : own, options);
+    if (entry.unfinished) await this.store.dropCloneSnapshots(entry);
     return { imageId: id };
   }
 

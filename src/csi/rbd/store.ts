@@ -8,7 +8,7 @@ import {
 } from '../../ceph/rbd/index.js';
 import { hasCode, tolerate } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
-import type { Store, StoredSnapshot, StoredVolume } from '../backend.js';
+import type { CopyState, Store, StoredSnapshot, StoredVolume } from '../backend.js';
 import { notFound } from '../catalog.js';
 import type { Session } from '../connections.js';
 import { invalid } from '../errors.js';
@@ -18,13 +18,12 @@ import type { Fields } from '../messages.js';
 import { CLUSTER_NAME_KEY, SNAPSHOT_KEYS, VOLUME_KEYS } from '../metadata.js';
 import type { DriverOptions } from '../options.js';
 import { refuseProtectedImage } from '../protection.js';
+import { assessCopy, hasSnapshot, tempName } from './copies.js';
 import { Flattening } from './flattening.js';
 import { silentOwners } from './silent-owners.js';
 
 /** Nobody writes to the images between a source and its copy, and flattening them must free their snapshots too. */
 export const LINK_FEATURES = ['layering', 'deep-flatten'];
-
-export const tempName = (volumeName: string): string => `${volumeName}-temp`;
 
 /** A clone starts with its parent's metadata, and must not claim to be its parent's Kubernetes object. */
 export function replaceMetadata(metadata: Fields): MetadataChanges {
@@ -71,6 +70,10 @@ export class RbdStore implements Store {
     return { size: info.size, copied: info.parent !== undefined, pools: [pool, dataPool ?? pool], context };
   }
 
+  assessCopy(kind: Kind, entry: Entry): Promise<CopyState> {
+    return assessCopy(this.images, kind, entry, this.options);
+  }
+
   async refuseProtected(kind: Kind, { id, backingName }: Entry): Promise<void> {
     const metadata = await tolerate(this.images.metadata(backingName, this.options), 'ENOENT');
     await refuseProtectedImage(id, metadata ?? notFound(kind, id));
@@ -89,7 +92,7 @@ export class RbdStore implements Store {
 
   /** The volume goes first, so that nothing is touched while it is in use. */
   async removeVolume(entry: Entry): Promise<void> {
-    const { backingName, clonedFrom, contentSource = '' } = entry;
+    const { backingName } = entry;
     try {
       await this.#removeImage(entry);
     } catch (error) {
@@ -99,10 +102,13 @@ export class RbdStore implements Store {
       await this.#dropAbandonedSnapshots(entry);
       await this.#removeImage(entry);
     }
-    // Newer ceph-csi keeps this snapshot, where we and older ones remove it.
-    await this.#dropSnapshot(this.images, tempName(backingName), backingName);
+    await this.dropCloneSnapshots(entry);
     await this.#removeImage({ backingName: tempName(backingName) });
+  }
 
+  /** Those that a clone is made through. Newer ceph-csi keeps the one on `-temp`, where we and older ones remove it. */
+  async dropCloneSnapshots({ backingName, clonedFrom, contentSource = '' }: Entry): Promise<void> {
+    await this.#dropSnapshot(this.images, tempName(backingName), backingName);
     const source = decodeHandle(contentSource.replace(/^volume:/, ''));
     if (!clonedFrom || !source) return;
     const images = await openImages(this.session, source.location);
@@ -111,8 +117,7 @@ export class RbdStore implements Store {
 
   async inspectSnapshot({ backingName, sourceName }: Entry): Promise<StoredSnapshot | undefined> {
     const info = sourceName ? await this.#info(backingName) : undefined;
-    const whole = info?.snapshots.some(({ kind, name }) => kind === 'user' && name === backingName);
-    return info && whole ? { size: info.size, createdAt: info.createdAt } : undefined;
+    return info && hasSnapshot(info, backingName) ? { size: info.size, createdAt: info.createdAt } : undefined;
   }
 
   /** Before a snapshot or a clone. */
@@ -136,11 +141,19 @@ export class RbdStore implements Store {
     return { imageId: id };
   }
 
+  async completeSnapshot(entry: Entry, metadata: Fields): Promise<EntryFields> {
+    const { id } = await this.imageOf(entry);
+    if (entry.imageId !== id) await this.images.updateMetadata({ id }, replaceMetadata(metadata), this.options);
+    if (entry.sourceName) await this.#dropSnapshot(this.images, entry.sourceName, entry.backingName);
+    return { imageId: id };
+  }
+
   async removeSnapshot(entry: Entry): Promise<'removed'> {
-    const { backingName, sourceName, imageId } = entry;
+    const { backingName, sourceName } = entry;
     await this.#dropSnapshot(this.images, backingName, backingName);
     await this.#removeImage(entry);
-    if (sourceName && !imageId) await this.#dropSnapshot(this.images, sourceName, backingName);
+    // ceph-csi's retry leaves this one behind if the first attempt was stopped before removing it.
+    if (sourceName) await this.#dropSnapshot(this.images, sourceName, backingName);
     return 'removed';
   }
 
@@ -195,6 +208,12 @@ export class RbdStore implements Store {
 
   async #dropSnapshot(images: RbdPool, name: string, snapshot: string): Promise<void> {
     const options = this.#lasting;
+    // Opening an image that is in use disturbs its writer.
+    const info = await tolerate(images.info(name, options), 'ENOENT');
+    const isLeft = info?.snapshots.some((each) =>
+      each.kind === 'trash' ? each.originalName === snapshot && each.childCount === 0 : each.name === snapshot,
+    );
+    if (!isLeft) return;
     await tolerate(
       images.withImage(name, (image) => image.removeSnapshot(snapshot, options), silentOwners.sparing(images, options)),
       'ENOENT',
