@@ -119,7 +119,7 @@ function driverOptions(flags: Flags): DriverOptions {
   const driverName = flags.drivername ?? `${flags.type}.csi.cephlet`;
   const socketPath = /^unix:(?:\/\/)?(\/.+)$/.exec(flags.endpoint)?.[1];
   const domainLabels = flags.domainlabels?.split(/\s*,\s*/).filter(Boolean) ?? [];
-  if (!socketPath) throw new Error(`--endpoint must be unix:// and an absolute path, not "${flags.endpoint}"`);
+  if (!socketPath) throw new Error('--endpoint must be unix:// and an absolute path');
   if (!flags.controllerserver && !flags.nodeserver) throw new Error('give --controllerserver, --nodeserver or both');
   if (flags.nodeserver && !flags.nodeid) throw new Error('--nodeserver needs --nodeid');
   if (!flags.instanceid) throw new Error('--instanceid must not be empty');

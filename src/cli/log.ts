@@ -1,5 +1,6 @@
 import { Option, type Command } from 'commander';
 import { destination, pino, stdTimeFunctions, type Logger } from 'pino';
+import { redact } from '../ceph/support/redact.js';
 
 export interface LogOptions {
   logLevel: string;
@@ -12,8 +13,9 @@ export function withLogOption(command: Command): Command {
   );
 }
 
-/** JSON lines on standard error. */
+/** JSON lines on standard error, with whatever has the form of a cephx key hidden. */
 export function createLog({ logLevel }: LogOptions): Logger {
   const formatters = { level: (level: string) => ({ level }) };
-  return pino({ level: logLevel, base: null, timestamp: stdTimeFunctions.isoTime, formatters }, destination(2));
+  const hooks = { streamWrite: (line: string) => redact(line) };
+  return pino({ level: logLevel, base: null, timestamp: stdTimeFunctions.isoTime, formatters, hooks }, destination(2));
 }

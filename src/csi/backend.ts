@@ -124,6 +124,8 @@ export interface Staging {
   engine: EngineClient;
   nodeId: string;
   labels: Labels;
+  /** Records the block device that the engine gave, before anything is mounted from it. */
+  onDevice(this: void, device: string): void;
   isOutOfService(node: string): Promise<boolean>;
   /** Tells the volume's owner, through an Event on the claim. */
   warn(reason: string, message: string): void;

@@ -27,6 +27,8 @@ export class Call {
     private readonly locks: Locks,
     /** When the caller gives up, in milliseconds since the epoch. */
     readonly deadline = Infinity,
+    /** The caller's process ID, 0 if it is outside our PID namespace, or undefined if the driver began the call. */
+    readonly callerPid?: number,
   ) {}
 
   /** Keeps other calls away from `subject` until this one ends. It never queues: CSI has the caller try again. */

@@ -1,4 +1,5 @@
 import type { WireMode } from '../ceph/rados/index.js';
+import { optionName } from '../ceph/support/redact.js';
 import { invalid } from './errors.js';
 
 /**
@@ -43,8 +44,9 @@ export function parseClientOptions(field: string, options: string[], kind: 'devi
     const [name = '', value = ''] = option.split('=');
     if (name === 'ms_mode' && WIRE_MODES.has(value)) result.modes = WIRE_MODES.get(value);
     else if (kind === 'mount' && MOUNT_FLAGS.has(option)) result.mountFlags.push(option);
-    else if (!WITHOUT_EFFECT.has(name))
-      throw invalid(`${field}:`, `${name === 'ms_mode' ? option : name} is not supported`);
+    else if (name === 'ms_mode')
+      throw invalid(`${field}:`, `ms_mode must be one of ${[...WIRE_MODES.keys()].join(', ')}`);
+    else if (!WITHOUT_EFFECT.has(name)) throw invalid(`${field}:`, `${optionName(option)} is not supported`);
   }
   return result;
 }

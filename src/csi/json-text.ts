@@ -10,15 +10,19 @@ const SLIPS: [pattern: RegExp, problem: string][] = [
   [/,\s*[\]}]/, 'has a comma after the last item, which JSON does not allow'],
   [/['\u2018\u2019\u201c\u201d]/, 'has a quote other than the straight double one'],
   [/[^\S \t\r\n]/, 'has a space that JSON does not allow, such as a no-break space'],
+  [/(?<![\w.])(?!(true|false|null)\b)[a-zA-Z]/, 'has a word that lacks its quotes'],
 ];
 
-/** JSON.parse for a file that a person wrote. Its error is one line, and names the line at fault where it can. */
-export function parseJsonText(text: string, reviver: (key: string, value: unknown) => unknown): unknown {
+/** JSON.parse for text that a person wrote. Its error names the line at fault where it can, and quotes nothing. */
+export function parseJsonText(text: string, reviver?: (key: string, value: unknown) => unknown): unknown {
+  let complaint: string;
   try {
     return JSON.parse(text, reviver);
-  } catch (cause) {
-    throw new Error(findSlip(text) ?? toError(cause).message.replace(/\s+/g, ' '), { cause });
+  } catch (error) {
+    complaint = toError(error).message;
   }
+  // The parser quotes the text around an unexpected token, and that text may hold a key.
+  throw new Error(findSlip(text) ?? (complaint.includes('"') ? 'it is not valid JSON' : complaint));
 }
 
 function findSlip(text: string): string | undefined {

@@ -173,7 +173,7 @@ export interface NodeCalls {
   NodePublishVolume: [PublishRequest, Empty];
   NodeUnpublishVolume: [{ volumeId: string; targetPath: string }, Empty];
   NodeExpandVolume: [
-    { volumeId: string; volumePath: string; capacityRange: CapacityRange | null },
+    { volumeId: string; volumePath: string; stagingTargetPath: string; capacityRange: CapacityRange | null },
     { capacityBytes: number },
   ];
   NodeGetVolumeStats: [{ volumeId: string; volumePath: string }, { usage: VolumeUsage[] }];

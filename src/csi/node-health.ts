@@ -5,7 +5,8 @@ import type { Kubernetes } from '../kube/index.js';
 import { findMount } from '../linux/index.js';
 import { Call, type Locks } from './call.js';
 import type { HealthEntry } from './messages.js';
-import { isStagedOn, type NodeVolumes } from './node-volumes.js';
+import { isStagedOn } from './mount-identity.js';
+import type { NodeVolumes } from './node-volumes.js';
 import { parseSecrets } from './secrets.js';
 import type { StagedVolume } from './staged-volumes.js';
 

@@ -1,32 +1,37 @@
-import { mkdir } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import { hasCode, toError } from '../ceph/support/errors.js';
+import { toError } from '../ceph/support/errors.js';
 import { EngineUnavailableError, type EngineClient, type VolumeStatus } from '../engine/client.js';
 import type { Kubernetes } from '../kube/index.js';
-import { describeDevice, detachLoop, findMount, unmount } from '../linux/index.js';
+import { detachLoop, findMount, unmountTop } from '../linux/index.js';
 import type { Staging } from './backend.js';
-import type { Call } from './call.js';
+import { Call } from './call.js';
+import { ensureSeenByCaller, prepareMountPoint } from './caller-view.js';
 import type { Catalog } from './catalog.js';
 import { clearCephCsiStaging } from './ceph-csi-staging.js';
 import { CsiError, isFinal } from './errors.js';
 import type { Fields } from './messages.js';
+import { withoutComments } from './mount-flags.js';
+import { deviceNumberOf, isMountOf, isServed, stagingProblem, takenBy } from './mount-identity.js';
 import { Parameters } from './parameters.js';
 import { refuseEncrypted } from './protection.js';
-import type { Publication, StagedVolume, StagedVolumes } from './staged-volumes.js';
-import { bindTarget, readOnlyLoopOf, releaseLoop, removeTarget } from './targets.js';
+import { checkRecordable, type Publication, type StagedVolume, type StagedVolumes } from './staged-volumes.js';
+import { bindTarget, inspectTarget, readOnlyLoopOf, releaseLoop, removeTarget } from './targets.js';
+import { unmountStaging, unmountTarget, type Unmounting } from './unmounting.js';
 
 type StageWish = Pick<StagedVolume, 'volumeId' | 'stagingPath' | 'access' | 'context'>;
 
 const LABEL_PATIENCE_MS = 5000;
+const DEAD_CHECK_MS = 1000;
 
-/** Whether I/O reaches Ceph, or will by itself. */
-function isServed(status: VolumeStatus | undefined): boolean {
-  return status?.health === 'healthy' || status?.health === 'recovering';
+/** An earlier release recorded comments among the flags. */
+function isSameWish<T extends { mountFlags: string[] }>(recorded: T, wished: T): boolean {
+  return isDeepStrictEqual({ ...recorded, mountFlags: withoutComments(recorded.mountFlags) }, wished);
 }
 
 /**
- * Stages and publishes this node's volumes. Mounting and unmounting go on past a call's deadline, with the volume
- * locked, since the kernel cannot be told to give them up.
+ * Stages and publishes this node's volumes. Each succeeds only once the path is seen to hold the volume. Mounting and
+ * unmounting go on past a call's deadline, with the volume locked, since the kernel cannot be told to give them up.
  */
 export class NodeVolumes {
   constructor(
@@ -39,9 +44,11 @@ export class NodeVolumes {
 
   async stage(wish: StageWish, secrets: Fields, call: Call): Promise<void> {
     const { volumeId, stagingPath, access } = wish;
+    checkRecordable(wish.context);
     call.lock(`volume ${volumeId}`);
     if (!access.block) call.lock(stagingPath);
     const volume = await this.#admit(wish, call);
+    await this.#prepareStagingPath(volume, call);
     try {
       await this.#attach(volume, secrets, call);
     } catch (error) {
@@ -58,9 +65,8 @@ export class NodeVolumes {
   /** Stages a dead volume again with the Secret that its PersistentVolume names, since the engine lost its key. */
   async reattach(volume: StagedVolume, kubernetes: Kubernetes, call: Call): Promise<void> {
     call.lock(`volume ${volume.volumeId}`);
-    const persistent = await kubernetes.volume(volume.volumeId, { signal: call.signal });
-    if (!persistent) throw new CsiError('FAILED_PRECONDITION', `no PersistentVolume has the handle ${volume.volumeId}`);
-    await this.#attach(volume, await kubernetes.stageSecrets(persistent, { signal: call.signal }), call);
+    await this.#prepareStagingPath(volume, call);
+    await this.#attach(volume, await stageSecretsOf(volume, kubernetes, call), call);
     call.log.info({ volumeId: volume.volumeId }, 'attached a dead volume again');
   }
 
@@ -73,15 +79,20 @@ export class NodeVolumes {
   }
 
   async publish(volume: StagedVolume, target: string, publication: Publication, call: Call): Promise<void> {
+    const options = { signal: call.lastingSignal };
     call.lock(`volume ${volume.volumeId}`, publication.sole || volume.access.block ? 'exclusive' : 'shared');
     call.lock(target);
     await this.#checkTarget(volume, target, publication);
-    await this.#ensureUsable(volume, call);
+    await prepareMountPoint(target, dirname(target), call);
+    const status = await this.#ensureUsable(volume, call);
     volume.publications[target] = publication;
     this.records.save(volume);
+    let isNew = false;
     try {
-      await bindTarget(volume, target, publication, { signal: call.lastingSignal });
+      isNew = await bindTarget(volume, status, target, options);
+      await ensureSeenByCaller(target, call);
     } catch (error) {
+      if (isNew) await unmountTop(target, { ...options, lazy: true });
       if (!(await findMount(target))) await this.#forgetTarget(volume, target, call);
       throw error;
     }
@@ -92,13 +103,13 @@ export class NodeVolumes {
     call.lock(`volume ${volumeId}`, volume?.access.block ? 'exclusive' : 'shared');
     call.lock(target);
     if ((this.records.at(target) ?? volume) !== volume) return;
-    await this.#unmount(volumeId, target, call);
+    await unmountTarget(target, this.#unmounting(volumeId, call));
     await removeTarget(target);
     if (volume) await this.#forgetTarget(volume, target, call);
   }
 
   /** Undefined if the engine does not have the volume, or is not running. */
-  async #status(volumeId: string, { lastingSignal: signal }: Call): Promise<VolumeStatus | undefined> {
+  async status(volumeId: string, signal: AbortSignal): Promise<VolumeStatus | undefined> {
     try {
       return await this.engine.status(volumeId, { signal });
     } catch (error) {
@@ -116,7 +127,9 @@ export class NodeVolumes {
     const { volumeId, stagingPath, access } = wish;
     const known = this.records.get(volumeId);
     if (known) {
-      if (known.state !== 'detaching' && known.stagingPath === stagingPath && isDeepStrictEqual(known.access, access)) {
+      if (known.state !== 'detaching' && known.stagingPath === stagingPath && isSameWish(known.access, access)) {
+        // The record lacks the keys that only a first staging reads.
+        if (known.state === 'staging') known.context = wish.context;
         return known;
       }
       if (known.state === 'staged' && known.stagingPath === stagingPath) {
@@ -130,12 +143,71 @@ export class NodeVolumes {
     const occupant = access.block
       ? undefined
       : (this.records.at(stagingPath)?.volumeId ?? (await findMount(stagingPath))?.source);
-    if (occupant) throw new CsiError('FAILED_PRECONDITION', `${stagingPath} is taken by ${occupant}`);
+    if (occupant !== undefined) throw new CsiError('FAILED_PRECONDITION', `${stagingPath} is taken by ${occupant}`);
     await clearCephCsiStaging(volumeId, stagingPath);
     return { ...wish, state: 'staging', publications: {} };
   }
 
+  /** Leaves on the staging path the volume's own mount, alive or dead, or else room for a new one. */
+  async #prepareStagingPath(volume: StagedVolume, call: Call): Promise<void> {
+    const { volumeId, stagingPath } = volume;
+    await prepareMountPoint(stagingPath, stagingPath, call);
+    if (volume.access.block) return;
+    const [status, mount] = [await this.status(volumeId, call.signal), await findMount(stagingPath)];
+    if (mount && !isMountOf(volume, status, mount)) throw takenBy('FAILED_PRECONDITION', stagingPath, mount);
+    if (mount || !isServed(status)) return;
+    for (const target of Object.keys(volume.publications)) {
+      const bound = await findMount(target);
+      if (!bound || !isMountOf(volume, status, bound)) continue;
+      const problem = `volume ${volumeId} is no longer mounted on ${stagingPath}, but still on ${target}`;
+      throw new CsiError('FAILED_PRECONDITION', `${problem}; stop its pods on this node`);
+    }
+    // The engine serves a CephFS mount for as long as any namespace has a copy, and would not mount it again.
+    if (status?.spec.kind === 'cephfs' && this.records.get(volumeId)) {
+      await this.engine.detach(volumeId, { signal: call.signal });
+    }
+  }
+
   async #attach(volume: StagedVolume, secrets: Fields, call: Call): Promise<void> {
+    const { volumeId, stagingPath, access } = volume;
+    const options = { signal: call.lastingSignal };
+    const stage = await this.#prepareStager(volume, secrets, call);
+    const before = { device: volume.device, loop: await readOnlyLoopOf(volume, options) };
+    this.records.save(volume);
+    try {
+      await stage((device) => this.#noteDevice(volume, device));
+    } catch (error) {
+      if (access.block && volume.device) await this.#unbindIfDetached(volume, call);
+      throw error;
+    } finally {
+      if (before.loop && before.device !== volume.device) await detachLoop(before.loop, { ...options, lazy: true });
+    }
+
+    const status = await this.engine.status(volumeId, options);
+    if (status?.spec.kind === 'cephfs' && !(await findMount(stagingPath))) {
+      const remedy = "give both the kubelet's directory (the chart's kubeletDir) with mountPropagation: Bidirectional";
+      const problem = `the engine's mount on ${stagingPath} does not reach the node plugin`;
+      throw new CsiError('FAILED_PRECONDITION', `${problem}; ${remedy}`);
+    }
+    const problem = await stagingProblem(volume, status);
+    if (problem) throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is ${problem}`);
+    if (!access.block) await ensureSeenByCaller(stagingPath, call);
+    volume.state = 'staged';
+    this.records.save(volume);
+
+    // Containers that start from now on get the new device or mount. Running ones keep what they have.
+    for (const target of Object.keys(volume.publications)) {
+      const state = await inspectTarget(volume, status, target, options);
+      if (state === 'stale') await bindTarget(volume, status, target, options);
+    }
+  }
+
+  /** Finds the volume in Ceph, and returns the step that has the engine serve it. */
+  async #prepareStager(
+    volume: StagedVolume,
+    secrets: Fields,
+    call: Call,
+  ): Promise<(onDevice: Staging['onDevice']) => Promise<void>> {
     const { catalog, engine, nodeId, kubernetes } = this;
     const { volumeId } = volume;
     const context = new Parameters(volume.context, 'volume_context');
@@ -149,7 +221,7 @@ export class NodeVolumes {
     const bound = isNameless
       ? await kubernetes?.volume(volumeId, { signal: AbortSignal.timeout(LABEL_PATIENCE_MS) }).catch(() => undefined)
       : undefined;
-    const staging: Staging = {
+    const staging: Omit<Staging, 'onDevice'> = {
       volume,
       engine,
       nodeId,
@@ -165,40 +237,42 @@ export class NodeVolumes {
         this.warn(volumeId, reason, message);
       },
     };
+    return (onDevice) => stager.stage({ ...staging, onDevice }, found);
+  }
 
-    const options = { signal: call.lastingSignal };
-    const before = { device: volume.device, loop: await readOnlyLoopOf(volume, options) };
+  #noteDevice(volume: StagedVolume, device: string | undefined): void {
+    const former = volume.device === device ? undefined : deviceNumberOf(volume.device);
+    if (former) volume.formerDevices = [...new Set([...(volume.formerDevices ?? []), former])];
+    volume.device = device;
     this.records.save(volume);
-    if (!(await findMount(volume.stagingPath))) await mkdir(volume.stagingPath, { recursive: true, mode: 0o750 });
-    await stager.stage(staging, found);
-    volume.state = 'staged';
-    this.records.save(volume);
+  }
 
-    // Containers that start from now on get the new device or mount. Running ones keep what they have.
-    for (const [target, publication] of Object.entries(volume.publications)) {
-      if (await findMount(target)) await bindTarget(volume, target, publication, options);
-    }
-    if (before.loop && before.device !== volume.device) await detachLoop(before.loop, { ...options, lazy: true });
+  /** The bind of a device node does not hold the device, so a raw target would show the next volume to get its number. */
+  async #unbindIfDetached(volume: StagedVolume, call: Call): Promise<void> {
+    const status = await this.engine.status(volume.volumeId, { signal: call.lastingSignal });
+    if (status && status.health !== 'attaching') return;
+    this.#noteDevice(volume, undefined);
+    for (const target of Object.keys(volume.publications))
+      await unmountTarget(target, this.#unmounting(volume.volumeId, call));
   }
 
   async #tearDown(volumeId: string, stagingPath: string, call: Call): Promise<void> {
-    const options = { signal: call.lastingSignal };
-    const volume = this.records.get(volumeId);
-    const status = await this.#status(volumeId, call);
+    const unmounting = this.#unmounting(volumeId, call);
+    const { volume } = unmounting;
+    const status = await unmounting.status();
     for (const target of Object.keys(volume?.publications ?? {})) {
       if (isServed(status) && (await findMount(target))) {
         throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is still published on ${target}`);
       }
-      await this.#unmount(volumeId, target, call);
+      await unmountTarget(target, unmounting);
       if (volume) await this.#forgetTarget(volume, target, call);
     }
-    if (status?.health === 'dead') await this.engine.detach(volumeId, options);
-    // The engine unmounts a live CephFS itself, once its data is written out.
-    const engineUnmounts = status?.spec.kind === 'cephfs' && isServed(status);
-    const ours = !volume || (!volume.access.block && volume.state !== 'detaching');
-    if (ours && !engineUnmounts) await this.#unmountStaging(volumeId, stagingPath, call);
+    await this.#settleIfDead(volumeId, call);
+    if (!volume || (!volume.access.block && volume.state !== 'detaching')) {
+      await this.#whileSettling(volumeId, call, unmountStaging(stagingPath, unmounting));
+    }
     try {
-      await this.engine.detach(volumeId, options);
+      await this.engine.detach(volumeId, { signal: call.lastingSignal });
       this.records.forget(volumeId);
     } catch (error) {
       if (!(error instanceof EngineUnavailableError)) throw error;
@@ -207,32 +281,65 @@ export class NodeVolumes {
   }
 
   /**
-   * Unmounting a dead NBD device waits until the device is detached, which fails its I/O. The engine may be down now,
-   * or die meanwhile, so it is asked for as long as the unmount takes.
+   * Unmounting a dead NBD device waits until the device is revived or detached. The engine may be down now, or die
+   * meanwhile, so it is asked for as long as the unmount takes.
    */
-  async #unmountStaging(volumeId: string, path: string, call: Call): Promise<void> {
-    const detachIfDead = async (): Promise<void> => {
-      if ((await this.#status(volumeId, call))?.health === 'dead') await this.engine.detach(volumeId);
-    };
-    const report = (error: unknown): void => call.log.warn({}, toError(error).message);
-    const timer = setInterval(() => void detachIfDead().catch(report), 1000);
-    // Forced, since no engine can find a dead CephFS mount after this, to free the callers that hang on it.
-    await this.#unmount(volumeId, path, call, { force: true }).finally(() => clearInterval(timer));
-  }
-
-  /** A dead mount goes even if something has it open, since nothing can be written through it any more. */
-  async #unmount(volumeId: string, path: string, call: Call, { force = false } = {}): Promise<void> {
+  async #whileSettling(volumeId: string, call: Call, unmounted: Promise<void>): Promise<void> {
+    let attempt: { call: Call; done: Promise<void> } | undefined;
+    const timer = setInterval(() => {
+      if (attempt) return;
+      // The unstaging's own deadline may have passed.
+      const own = new Call(call.method, call.log, new Map());
+      const done = this.#settleIfDead(volumeId, own)
+        .catch((error: unknown) => call.log.warn({}, toError(error).message))
+        .finally(() => {
+          own.end();
+          attempt = undefined;
+        });
+      attempt = { call: own, done };
+    }, DEAD_CHECK_MS);
     try {
-      await unmount(path, { signal: call.lastingSignal, force });
-    } catch (error) {
-      if (!hasCode(error, 'EBUSY') || isServed(await this.#status(volumeId, call))) throw error;
-      await unmount(path, { signal: call.lastingSignal, lazy: true });
+      await unmounted;
+    } finally {
+      clearInterval(timer);
+      attempt?.call.stop();
+      await attempt?.done;
     }
   }
 
-  async #forgetTarget(volume: StagedVolume, target: string, call: Call): Promise<void> {
-    const lazy = volume.access.block && !isServed(await this.#status(volume.volumeId, call));
-    await releaseLoop(volume, target, { signal: call.lastingSignal, lazy });
+  /** The kernel holds a dead NBD device's unsaved pages. Reviving the device saves them, and detaching it fails them. */
+  async #settleIfDead(volumeId: string, call: Call): Promise<void> {
+    if ((await this.status(volumeId, call.lastingSignal))?.health !== 'dead') return;
+    const volume = this.records.get(volumeId);
+    if (volume?.device?.startsWith('/dev/nbd') && !volume.access.readOnly) {
+      if (await this.#revive(volume, call)) return;
+      call.log.warn({}, `detaching the dead device ${volume.device}; whatever was not synced to it is lost`);
+    }
+    await this.engine.detach(volumeId, { signal: call.lastingSignal });
+  }
+
+  /** False if that cannot be done, now or later. The engine needs the key again, and an unstaging carries none. */
+  async #revive(volume: StagedVolume, call: Call): Promise<boolean> {
+    if (!this.kubernetes) return false;
+    try {
+      const deviceAlone = { ...volume, access: { ...volume.access, block: true } };
+      const stage = await this.#prepareStager(deviceAlone, await stageSecretsOf(volume, this.kubernetes, call), call);
+      await stage((device) => this.#noteDevice(volume, device));
+      return true;
+    } catch (error) {
+      if (!isFinal(error)) throw error;
+      call.log.warn({ error: toError(error).message }, 'could not attach a dead volume again');
+      return false;
+    }
+  }
+
+  #unmounting(volumeId: string, { lastingSignal: signal }: Call): Unmounting {
+    return { volume: this.records.get(volumeId), status: () => this.status(volumeId, signal), signal };
+  }
+
+  async #forgetTarget(volume: StagedVolume, target: string, { lastingSignal: signal }: Call): Promise<void> {
+    const lazy = volume.access.block && !isServed(await this.status(volume.volumeId, signal));
+    await releaseLoop(volume, target, { signal, lazy });
     delete volume.publications[target];
     this.records.save(volume);
   }
@@ -240,8 +347,8 @@ export class NodeVolumes {
   async #checkTarget(volume: StagedVolume, target: string, publication: Publication): Promise<void> {
     const mount = await findMount(target);
     const known = volume.publications[target];
-    if (mount && !known) throw new CsiError('ALREADY_EXISTS', `${target} is taken by ${mount.source}`);
-    if (mount && !isDeepStrictEqual(known, publication)) {
+    if (mount && !known) throw takenBy('ALREADY_EXISTS', target, mount);
+    if (mount && known && !isSameWish(known, publication)) {
       throw new CsiError('ALREADY_EXISTS', `${target} is published with another readonly or volume_capability`);
     }
     for (const [path, { sole }] of Object.entries(volume.publications)) {
@@ -254,20 +361,22 @@ export class NodeVolumes {
   }
 
   /** Binding a staging path with nothing mounted on it would give the pod the node's own disk. */
-  async #ensureUsable(volume: StagedVolume, call: Call): Promise<void> {
-    const status = await this.engine.status(volume.volumeId, { signal: call.signal });
-    if (isServed(status) && (await isStagedOn(volume, status))) return;
+  async #ensureUsable(volume: StagedVolume, call: Call): Promise<VolumeStatus | undefined> {
+    const ask = (): Promise<VolumeStatus | undefined> => this.engine.status(volume.volumeId, { signal: call.signal });
+    const status = await ask();
+    const problem = await stagingProblem(volume, status);
+    if (!problem) return status;
+    if (!this.kubernetes || status?.health === 'fenced') {
+      throw new CsiError('FAILED_PRECONDITION', `volume ${volume.volumeId} is ${problem}; stage it again`);
+    }
     // While other pods have the volume the kubelet does not stage it again, so this is the only chance.
-    if (this.kubernetes && status?.health !== 'fenced') return this.reattach(volume, this.kubernetes, call);
-    const problem = isServed(status) ? 'no longer mounted' : (status?.health ?? 'dead');
-    throw new CsiError('FAILED_PRECONDITION', `volume ${volume.volumeId} is ${problem} on this node; stage it again`);
+    await this.reattach(volume, this.kubernetes, call);
+    return ask();
   }
 }
 
-/** Whether the record and the staging path show what the engine serves. */
-export async function isStagedOn(volume: StagedVolume, status: VolumeStatus | undefined): Promise<boolean> {
-  if (volume.device !== status?.device) return false;
-  if (volume.access.block) return true;
-  const mount = await findMount(volume.stagingPath);
-  return mount !== undefined && (!volume.device || mount.device === (await describeDevice(volume.device)).number);
+async function stageSecretsOf({ volumeId }: StagedVolume, kubernetes: Kubernetes, { signal }: Call): Promise<Fields> {
+  const persistent = await kubernetes.volume(volumeId, { signal });
+  if (!persistent) throw new CsiError('FAILED_PRECONDITION', `no PersistentVolume has the handle ${volumeId}`);
+  return kubernetes.stageSecrets(persistent, { signal });
 }

@@ -1,21 +1,17 @@
 import { isAbsolute, resolve } from 'node:path';
 import { EngineUnavailableError } from '../engine/client.js';
 import type { Kubernetes } from '../kube/index.js';
-import {
-  describeDevice,
-  findMount,
-  growFileSystem,
-  parseMountOptions,
-  resizeLoop,
-  volumeStats,
-} from '../linux/index.js';
+import { describeDevice, findMount, growFileSystem, resizeLoop, volumeStats } from '../linux/index.js';
 import type { FileSystemType } from '../linux/index.js';
 import type { Backend } from './backend.js';
 import type { Call, Service } from './call.js';
+import { isSeenByCaller } from './caller-view.js';
 import { parseCapability, type Access } from './capability.js';
 import { parseRange } from './capacity.js';
 import { CsiError, invalid, requireFields } from './errors.js';
 import type { HealthEntry, NodeCalls, VolumeCapability } from './messages.js';
+import { checkMountFlags } from './mount-flags.js';
+import { isStagedOn, stagingMountOf } from './mount-identity.js';
 import { diagnose } from './node-health.js';
 import type { NodeVolumes } from './node-volumes.js';
 import type { DriverOptions } from './options.js';
@@ -41,20 +37,34 @@ export function nodeService(
 
   function parseAccess(capability: VolumeCapability | null): Access {
     const access = parseCapability(capability);
-    parseMountOptions(access.mountFlags);
     const objection = backend.objection(access);
     if (objection) throw new CsiError('FAILED_PRECONDITION', `volume_capability: ${objection}`);
-    return access;
+    return { ...access, mountFlags: checkMountFlags(access, backend.blockDevices) };
   }
 
-  async function volumeOn(volumeId: string, volumePath: string): Promise<StagedVolume> {
+  const pathOf = (volumeId: string, field: string, path: string): Promise<string> =>
+    volumes.records.spelling(volumeId, parsePath(field, path));
+
+  /** Whether the volume itself shows on one of its recorded paths. */
+  async function isOn(volume: StagedVolume, path: string, { signal }: Call): Promise<boolean> {
+    const status = await volumes.status(volume.volumeId, signal);
+    if (path !== volume.stagingPath) return (await inspectTarget(volume, status, path, { signal })) === 'current';
+    return volume.access.block ? isStagedOn(volume, status) : (await stagingMountOf(volume, status)) !== undefined;
+  }
+
+  async function volumeOn(volumeId: string, volumePath: string, call: Call): Promise<StagedVolume> {
     requireFields({ volume_id: volumeId, volume_path: volumePath });
+    const path = await volumes.records.spelling(volumeId, resolve(volumePath));
     const volume = volumes.records.get(volumeId);
-    const path = resolve(volumePath);
-    if (volume?.state === 'staged' && (path === volume.stagingPath || path in volume.publications)) {
-      if ((volume.access.block && path === volume.stagingPath) || (await findMount(path))) return volume;
-    }
+    if (volume?.state === 'staged' && (await isOn(volume, path, call))) return volume;
     throw new CsiError('NOT_FOUND', `volume ${volumeId} is not on ${volumePath}`);
+  }
+
+  async function diagnoseTarget(volume: StagedVolume, given: string, call: Call): Promise<HealthEntry | undefined> {
+    if (!given) return undefined;
+    const path = await volumes.records.spelling(volume.volumeId, resolve(given));
+    if ((await isOn(volume, path, call)) && (await isSeenByCaller(path, call))) return undefined;
+    return { status: 'INACCESSIBLE', reason: 'NotPublished', message: `the volume is not on ${given}` };
   }
 
   return {
@@ -69,24 +79,25 @@ export function nodeService(
 
     async NodeStageVolume({ volumeId, stagingTargetPath, volumeCapability, volumeContext: context, secrets }, call) {
       requireFields({ volume_id: volumeId });
-      const stagingPath = parsePath('staging_target_path', stagingTargetPath);
+      const stagingPath = await pathOf(volumeId, 'staging_target_path', stagingTargetPath);
       await volumes.stage({ volumeId, stagingPath, access: parseAccess(volumeCapability), context }, secrets, call);
       return {};
     },
 
     async NodeUnstageVolume({ volumeId, stagingTargetPath }, call) {
       requireFields({ volume_id: volumeId });
-      await volumes.unstage(volumeId, parsePath('staging_target_path', stagingTargetPath), call);
+      await volumes.unstage(volumeId, await pathOf(volumeId, 'staging_target_path', stagingTargetPath), call);
       return {};
     },
 
     async NodePublishVolume({ volumeId, targetPath, stagingTargetPath, volumeCapability, readonly }, call) {
       requireFields({ volume_id: volumeId });
-      const target = parsePath('target_path', targetPath);
+      const target = await pathOf(volumeId, 'target_path', targetPath);
       const { mode, block, readOnly, mountFlags } = parseAccess(volumeCapability);
       if (!stagingTargetPath) throw new CsiError('FAILED_PRECONDITION', 'staging_target_path is required');
+      const stagingPath = await volumes.records.spelling(volumeId, resolve(stagingTargetPath));
       const volume = volumes.records.get(volumeId);
-      if (volume?.state !== 'staged' || volume.stagingPath !== resolve(stagingTargetPath)) {
+      if (volume?.state !== 'staged' || volume.stagingPath !== stagingPath) {
         throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is not staged on ${stagingTargetPath}`);
       }
       const publication = { readOnly: readOnly || readonly, mountFlags, sole: mode === 'SINGLE_NODE_SINGLE_WRITER' };
@@ -100,22 +111,28 @@ export function nodeService(
 
     async NodeUnpublishVolume({ volumeId, targetPath }, call) {
       requireFields({ volume_id: volumeId });
-      await volumes.unpublish(volumeId, parsePath('target_path', targetPath), call);
+      await volumes.unpublish(volumeId, await pathOf(volumeId, 'target_path', targetPath), call);
       return {};
     },
 
-    async NodeExpandVolume({ volumeId, volumePath, capacityRange }, call) {
+    async NodeExpandVolume({ volumeId, volumePath, stagingTargetPath, capacityRange }, call) {
       const { requiredBytes } = parseRange(capacityRange);
       if (!backend.blockDevices) throw new CsiError('UNIMPLEMENTED', 'the controller alone expands these volumes');
-      const volume = await volumeOn(volumeId, volumePath);
+      requireFields({ volume_id: volumeId, volume_path: volumePath });
+      // For raw block, the kubelet gives the path of the pod that it mapped last, even if that pod is gone.
+      const isRaw = volumes.records.get(volumeId)?.access.block;
+      const volume = await volumeOn(volumeId, (isRaw && stagingTargetPath) || volumePath, call);
       call.lock(`volume ${volumeId}`);
-      const { device, size } = await volumes.engine.waitForSize(volumeId, requiredBytes, { signal: call.signal });
-      await growOnto(volume, device, call);
-      return { capacityBytes: size };
+      const status = await volumes.engine.waitForSize(volumeId, requiredBytes, { signal: call.signal });
+      if (!(await isStagedOn(volume, status))) {
+        throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is no longer on ${volume.stagingPath}`);
+      }
+      await growOnto(volume, status.device, call);
+      return { capacityBytes: status.size };
     },
 
     async NodeGetVolumeStats({ volumeId, volumePath }, call) {
-      const volume = await volumeOn(volumeId, volumePath);
+      const volume = await volumeOn(volumeId, volumePath, call);
       if (volume.access.block) {
         const { size } = await describeDevice(volume.device ?? volumePath);
         return { usage: [{ unit: 'BYTES', total: size }] };
@@ -171,9 +188,4 @@ async function growOnto(volume: StagedVolume, device: string, call: Call): Promi
     throw new CsiError('FAILED_PRECONDITION', `${volume.stagingPath} is not mounted writable, so it cannot grow`);
   }
   await growFileSystem({ device, mountPoint: volume.stagingPath, type: mount.type as FileSystemType }, options);
-}
-
-async function diagnoseTarget(volume: StagedVolume, path: string, { signal }: Call): Promise<HealthEntry | undefined> {
-  if (!path || (await inspectTarget(volume, resolve(path), { signal })) === 'current') return undefined;
-  return { status: 'INACCESSIBLE', reason: 'NotPublished', message: `the volume is not on ${path}` };
 }

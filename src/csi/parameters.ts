@@ -38,14 +38,14 @@ export class Parameters {
     const value = this.values[key];
     if (!value) return undefined;
     const parsed = parseBoolean(value);
-    if (parsed === undefined) throw this.invalid(key, `must be true or false, not "${value}"`);
+    if (parsed === undefined) throw this.invalid(key, 'must be true or false');
     return parsed;
   }
 
   positiveInteger(key: string): number | undefined {
     const value = this.optional(key);
     if (value === undefined) return undefined;
-    if (!/^[1-9]\d{0,14}$/.test(value)) throw this.invalid(key, `must be a positive whole number, not "${value}"`);
+    if (!/^[1-9]\d{0,14}$/.test(value)) throw this.invalid(key, 'must be a positive whole number');
     return Number(value);
   }
 

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { parseKey } from '../ceph/auth/key.js';
 import { parseUser } from '../ceph/encoding/entity.js';
 import { toError, tolerate } from '../ceph/support/errors.js';
+import { holdsKey } from '../ceph/support/redact.js';
 import { decodeText } from '../ceph/support/text.js';
 import { CsiError, invalid } from './errors.js';
 import type { Fields } from './messages.js';
@@ -32,6 +33,7 @@ export function parseSecrets(given: Fields, source = 'secrets'): Login {
   const user = parseUser(secrets[userField] ?? '');
   const key = secrets[keyField]?.trim();
   if (!user) throw invalid(`${source}.${userField}`, 'is required');
+  if (holdsKey(user)) throw invalid(`${source}.${userField}`, "holds a key, where the user's name belongs");
   if (!key) throw invalid(`${source}.${keyField}`, 'is required');
   try {
     parseKey(key);
@@ -39,6 +41,18 @@ export function parseSecrets(given: Fields, source = 'secrets'): Login {
     throw invalid(`${source}.${keyField}:`, toError(error).message);
   }
   return { user, key, keyField: `${source}.${keyField}` };
+}
+
+const PUBLIC_FIELDS = new Set(['userID', 'adminID', 'adminId', 'monitors']);
+/** Hiding a shorter value would garble every message, and show which value it is. */
+const SHORTEST_SECRET = 6;
+
+/** The values of a request's secrets that no message may repeat, whichever other field holds them too. */
+export function secretValues(secrets: Fields = {}): string[] {
+  return Object.entries(secrets)
+    .filter(([field]) => !PUBLIC_FIELDS.has(field))
+    .map(([, value]) => value.trim())
+    .filter((value) => value.length >= SHORTEST_SECRET);
 }
 
 /** The driver's own key for a cluster. It is read on every use, so that a rotated Secret takes effect. */

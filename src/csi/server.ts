@@ -1,13 +1,18 @@
+import { once } from 'node:events';
 import { lstat, mkdir, rm } from 'node:fs/promises';
+import { createServer, type Socket } from 'node:net';
 import { dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { promisify } from 'node:util';
 import * as grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { toError, tolerate } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
+import { redact } from '../ceph/support/redact.js';
+import { peerCredentials } from '../linux/index.js';
 import { Call, type Locks } from './call.js';
 import { CsiError, statusOf, type Status } from './errors.js';
+import type { Fields } from './messages.js';
+import { secretValues } from './secrets.js';
 
 type Handler = (request: never, call: Call) => unknown;
 type Rpc = grpc.ServerUnaryCall<Record<string, unknown>, unknown>;
@@ -37,18 +42,22 @@ export class CsiServer {
   /** Set before `listen`. */
   observer: CallObserver | undefined;
   readonly #server = new grpc.Server();
+  readonly #listener = createServer();
   readonly #definitions = loadSync(PROTO_FILE, { longs: Number, enums: String, defaults: true });
   readonly #running = new Map<Call, Promise<void>>();
   #lastCallId = 0;
+  #servesNode = false;
 
   constructor(private readonly log: Log) {}
 
   /** Methods that `handlers` lacks answer UNIMPLEMENTED. */
   add(name: ServiceName, handlers: Record<string, Handler>, locks: Locks = new Map()): void {
+    this.#servesNode ||= name === 'Node';
     const implementation: grpc.UntypedServiceImplementation = {};
     for (const [method, handler] of Object.entries(handlers)) {
       implementation[method] = (rpc: Rpc, respond: grpc.sendUnaryData<unknown>) => {
-        const call = new Call(method, this.#logFor(method, rpc.request), locks, Number(rpc.getDeadline()));
+        const callerPid = Number(rpc.getPeer()) || 0;
+        const call = new Call(method, this.#logFor(method, rpc.request), locks, Number(rpc.getDeadline()), callerPid);
         const served = serve(rpc, call, handler, respond, this.observer).finally(() => this.#running.delete(call));
         this.#running.set(call, served);
       };
@@ -61,12 +70,18 @@ export class CsiServer {
     const leftover = await tolerate(lstat(socketPath), 'ENOENT');
     if (leftover && !leftover.isSocket()) throw new Error(`--endpoint names ${socketPath}, which is not a socket`);
     await rm(socketPath, { force: true });
-    const bind = promisify(this.#server.bindAsync.bind(this.#server));
-    await bind(`unix://${socketPath}`, grpc.ServerCredentials.createInsecure());
+    const injector = this.#server.createConnectionInjector(grpc.ServerCredentials.createInsecure());
+    this.#listener.on('connection', (socket) => {
+      if (this.#servesNode) nameByProcess(socket);
+      injector.injectConnection(socket);
+    });
+    await once(this.#listener.listen(socketPath), 'listening');
+    this.#listener.on('error', (error) => this.log.warn({ error: error.message }, 'could not accept a connection'));
   }
 
   /** Cancels the calls in progress, and waits for them to end. */
   async close(): Promise<void> {
+    this.#listener.close();
     this.#server.tryShutdown(() => {});
     for (const call of this.#running.keys()) call.stop();
     await Promise.all(this.#running.values());
@@ -79,6 +94,12 @@ export class CsiServer {
       this.log[level]({ ...context, ...fields }, message);
     return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
   }
+}
+
+/** gRPC tells a handler nothing of a connection but its remote address, which a Unix socket lacks. */
+function nameByProcess(socket: Socket): void {
+  const { fd } = Reflect.get(socket, '_handle') as { fd: number };
+  Object.defineProperty(socket, 'remoteAddress', { value: `${peerCredentials(fd).pid}` });
 }
 
 async function serve(
@@ -95,10 +116,12 @@ async function serve(
   let failure: Status | undefined;
   const fail = (error: unknown): void => {
     const status = statusOf(error);
-    const { message, stack } = toError(error);
+    const secrets = secretValues(rpc.request.secrets as Fields | undefined);
+    const message = redact(toError(error).message, secrets);
     if (failure && status === failure) return;
     const fields = { status, ms: Date.now() - started };
-    if (status === 'INTERNAL') call.log.error({ ...fields, stack }, message);
+    if (status === 'INTERNAL')
+      call.log.error({ ...fields, stack: redact(toError(error).stack ?? '', secrets) }, message);
     else call.log.warn(fields, message);
     if (!failure) {
       respond({ code: grpc.status[status], details: message.slice(0, LONGEST_MESSAGE) });

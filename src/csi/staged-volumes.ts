@@ -1,7 +1,9 @@
 import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { canonicalPath, findMount } from '../linux/index.js';
 import type { Access } from './capability.js';
+import { refuseCredentials } from './credentials-in-options.js';
 import type { Fields } from './messages.js';
 
 export interface Publication {
@@ -22,6 +24,23 @@ export interface StagedVolume {
   publications: Record<string, Publication>;
   /** The block device that the engine last gave. */
   device?: string | undefined;
+  /** The numbers of the devices that it gave before, whose dead mounts may still be on the volume's paths. */
+  formerDevices?: string[];
+}
+
+/** What attaching a volume again reads of its context. Any other key may hold anything, and so stays off the disk. */
+const RECORDED_KEYS = new Set([
+  ...'clusterID staticVolume pool radosNamespace migration imageName mapOptions'.split(' '),
+  ...'fsName rootPath subvolumeGroup kernelMountOptions fuseMountOptions'.split(' '),
+]);
+
+function recordedContext(context: Fields): Fields {
+  return Object.fromEntries(Object.entries(context).filter(([key]) => RECORDED_KEYS.has(key)));
+}
+
+export function checkRecordable(context: Fields): void {
+  for (const [key, value] of Object.entries(recordedContext(context)))
+    refuseCredentials(`volume_context.${key}`, value);
 }
 
 /**
@@ -60,10 +79,28 @@ export class StagedVolumes {
     return this.all().find(isThere);
   }
 
+  /** The recorded path that leads to the same place, if there is one. The kubelet resolves links in some calls only. */
+  async spelling(volumeId: string, path: string): Promise<string> {
+    const stagingPath = this.get(volumeId)?.stagingPath;
+    if (path === stagingPath || this.at(path)) return path;
+    const others = (await findMount(path)) ? this.all() : [];
+    const candidates = [
+      stagingPath,
+      ...others.flatMap((each) => [each.stagingPath, ...Object.keys(each.publications)]),
+    ];
+    const place = await canonicalPath(path);
+    for (const candidate of candidates) {
+      if (candidate && (await canonicalPath(candidate)) === place) return candidate;
+    }
+    return path;
+  }
+
   /** Synchronous, so that calls that share a volume cannot write its file out of order. */
   save(volume: StagedVolume): void {
     const path = this.#pathOf(volume.volumeId);
-    writeFileSync(`${path}.new`, JSON.stringify(volume), { mode: 0o600 });
+    writeFileSync(`${path}.new`, JSON.stringify({ ...volume, context: recordedContext(volume.context) }), {
+      mode: 0o600,
+    });
     renameSync(`${path}.new`, path);
     this.#volumes.set(volume.volumeId, volume);
   }

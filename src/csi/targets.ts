@@ -1,10 +1,12 @@
 /** Binding a staged volume onto the paths that pods use. */
 import { lstat, mkdir, rmdir, unlink, writeFile } from 'node:fs/promises';
-import { dirname } from 'node:path';
 import { tolerate } from '../ceph/support/errors.js';
 import type { CallOptions } from '../ceph/support/wait.js';
-import { attachLoop, bindMount, describeDevice, detachLoop, findLoop, findMount, unmount } from '../linux/index.js';
+import type { VolumeStatus } from '../engine/client.js';
+import { attachLoop, bindMount, describeDevice, detachLoop, deviceNumber } from '../linux/index.js';
+import { findLoop, findMount, unmountTop } from '../linux/index.js';
 import { CsiError } from './errors.js';
+import { deviceNumberOf, isMountOf, stagingMountOf, takenBy } from './mount-identity.js';
 import type { Publication, StagedVolume } from './staged-volumes.js';
 
 /** A read-only bind of a device node does not stop writes, so such pods get a read-only loop device over it. */
@@ -22,52 +24,67 @@ export async function readOnlyLoopOf(volume: StagedVolume, options: CallOptions)
   return needed && volume.device ? findReadOnlyLoop(volume.device, options) : undefined;
 }
 
-async function sourceOf(
-  volume: StagedVolume,
-  publication: Publication,
-  options: CallOptions,
-): Promise<string | undefined> {
-  if (needsLoop(volume, publication)) return readOnlyLoopOf(volume, options);
-  return volume.access.block ? volume.device : volume.stagingPath;
+/** The device that a raw block target is to show. */
+function deviceFor(volume: StagedVolume, publication: Publication, options: CallOptions): Promise<string | undefined> {
+  return needsLoop(volume, publication) ? readOnlyLoopOf(volume, options) : Promise.resolve(volume.device);
 }
 
-/** `stale`: it shows a device or mount that has since been replaced. */
+/** `stale`: it shows a device or mount of the volume's that has since been replaced. `foreign`: it shows anything else. */
+export type TargetState = 'current' | 'stale' | 'foreign' | 'unmounted';
+
 export async function inspectTarget(
   volume: StagedVolume,
+  status: VolumeStatus | undefined,
   target: string,
   options: CallOptions,
-): Promise<'current' | 'stale' | 'unmounted'> {
+): Promise<TargetState> {
   const mount = await findMount(target);
   if (!mount) return 'unmounted';
   const publication = volume.publications[target];
-  const source = publication && (await sourceOf(volume, publication, options));
-  if (!source) return 'stale';
-  if (!volume.access.block) return mount.device === (await findMount(source))?.device ? 'current' : 'stale';
-  const [bound, wanted] = await Promise.all(
-    [target, source].map((path) => tolerate(describeDevice(path), 'ENOENT', 'EINVAL')),
-  );
-  return bound && bound.number === wanted?.number ? 'current' : 'stale';
+  if (!publication) return 'foreign';
+  if (!volume.access.block) {
+    if (!isMountOf(volume, status, mount)) return 'foreign';
+    const isTooOpen = publication.readOnly && !mount.options.includes('ro');
+    return !isTooOpen && mount.device === (await stagingMountOf(volume, status))?.device ? 'current' : 'stale';
+  }
+  const bound = await tolerate(deviceNumber(target), 'ENOENT', 'EINVAL');
+  if (!bound) return 'foreign';
+  const isAttached = status !== undefined && (status.device ?? volume.device) === volume.device;
+  return isAttached && bound === deviceNumberOf(await deviceFor(volume, publication, options)) ? 'current' : 'stale';
 }
 
-/** Makes a recorded target show the volume as it is staged now. */
+/** Makes a recorded target show the volume as it is staged now. Returns whether that took a new mount. */
 export async function bindTarget(
   volume: StagedVolume,
+  status: VolumeStatus | undefined,
   target: string,
-  publication: Publication,
   options: CallOptions,
-): Promise<void> {
-  const state = await inspectTarget(volume, target, options);
-  if (state === 'current') return;
-  if (state === 'stale') await unmount(target, { ...options, lazy: true });
+): Promise<boolean> {
+  const inspect = (): Promise<TargetState> => inspectTarget(volume, status, target, options);
+  let state = await inspect();
+  for (; state === 'stale'; state = await inspect()) await unmountTop(target, { ...options, lazy: true });
+  if (state === 'current') return false;
+  const occupant = await findMount(target);
+  if (occupant) throw takenBy('ALREADY_EXISTS', target, occupant);
+  await bind(volume, target, options);
+  // The staging mount may have gone since it was checked, and then the node's own disk has been bound.
+  if ((await inspect()) === 'current') return true;
+  await unmountTop(target, { ...options, lazy: true });
+  throw new CsiError('FAILED_PRECONDITION', `volume ${volume.volumeId} is no longer staged on ${volume.stagingPath}`);
+}
+
+async function bind(volume: StagedVolume, target: string, options: CallOptions): Promise<void> {
+  const publication = volume.publications[target];
+  if (!publication) throw new CsiError('ABORTED', `${target} has been unpublished meanwhile`);
   if (!volume.access.block) {
-    await mkdir(target, { recursive: true, mode: 0o750 });
+    await tolerate(mkdir(target, { mode: 0o750 }), 'EEXIST');
     const flags = [...publication.mountFlags, ...(publication.readOnly ? ['ro'] : [])];
     return bindMount(volume.stagingPath, target, { ...options, options: flags });
   }
   if (!volume.device) throw new CsiError('FAILED_PRECONDITION', `volume ${volume.volumeId} has no device; stage it`);
   const source =
-    (await sourceOf(volume, publication, options)) ?? (await attachLoop(volume.device, { ...options, readOnly: true }));
-  await mkdir(dirname(target), { recursive: true, mode: 0o750 });
+    (await deviceFor(volume, publication, options)) ??
+    (await attachLoop(volume.device, { ...options, readOnly: true }));
   await writeFile(target, '', { flag: 'a', mode: 0o600 });
   await bindMount(source, target, options);
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { toError } from '../ceph/support/errors.js';
 import { CsiError } from './errors.js';
+import { parseJsonText } from './json-text.js';
 import type { Fields, Topology, TopologyRequirement } from './messages.js';
 import type { Parameters } from './parameters.js';
 
@@ -38,7 +39,7 @@ export function parseConstrainedPools(parameters: Parameters): ConstrainedPool[]
   const text = parameters.values[KEY];
   if (!text) return undefined;
   try {
-    return constrainedPools.parse(JSON.parse(text));
+    return constrainedPools.parse(parseJsonText(text));
   } catch (error) {
     const issue = error instanceof z.ZodError ? error.issues[0] : undefined;
     const cause = issue ? `${issue.path.join('.')}: ${issue.message}` : toError(error).message;

@@ -111,6 +111,8 @@ export class CoreApi {
     try {
       // The kubelet rotates both files, and calls are rare.
       const [token, ca] = await Promise.all([readFile(this.server.tokenFile, 'utf8'), readFile(this.server.caFile)]);
+      // The HTTP library quotes a header that it cannot send.
+      if (!/^[!-~]*$/.test(token.trim())) throw new Error(`${this.server.tokenFile} does not hold a token`);
       request.setHeaderParam('Authorization', `Bearer ${token.trim()}`);
       request.setAgent(new Agent({ ca }));
       request.setSignal(signal);

@@ -1,5 +1,6 @@
 import { CephError, toError, tolerate } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
+import { redact } from '../ceph/support/redact.js';
 import { waitFor, type CallOptions } from '../ceph/support/wait.js';
 import type { ApiServer, CoreApi } from './core-api.js';
 import { EventLimiter } from './event-limiter.js';
@@ -81,7 +82,7 @@ export class Kubernetes {
         involvedObject: { apiVersion: 'v1', kind: 'PersistentVolumeClaim', ...claim },
         type: 'Warning',
         reason,
-        message: message.slice(0, LONGEST_EVENT_MESSAGE),
+        message: redact(message).slice(0, LONGEST_EVENT_MESSAGE),
         source: { component: driverName, host: nodeName },
         count: 1,
         firstTimestamp: now,

@@ -35,7 +35,8 @@ export function deviceAttribute(name: string, file: 'dev' | 'backend' | 'pid'): 
   }
 }
 
-async function deviceNumber(path: string): Promise<string> {
+/** The "major:minor" that a device node stands for, whether or not there is such a device. */
+export async function deviceNumber(path: string): Promise<string> {
   const { blockDevice } = await freshStatus(path);
   if (!blockDevice) throw new CephError('EINVAL', `${path} is not a block device`);
   return blockDevice;

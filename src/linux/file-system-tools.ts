@@ -15,6 +15,9 @@ export interface MountedVolume {
   type: FileSystemType;
 }
 
+/** Hiding shorter values, such as the 1 of `-m1`, would only garble the message. */
+const SHORTEST_HIDDEN = 4;
+
 type Command = [program: string, ...args: string[]];
 
 interface Tools {
@@ -35,6 +38,8 @@ const TOOLS: Record<FileSystemType, Tools> = {
       'mkfs.ext4',
       '-F',
       '-Enodiscard',
+      // Otherwise ext4 goes on taking writes after it has lost some. A later -e, or the mount option `errors`, wins.
+      '-eremount-ro',
       ...options.map(keepNoDiscard),
       device,
     ],
@@ -67,6 +72,12 @@ function keepNoDiscard(option: string, index: number, options: readonly string[]
   return options[index - 1] === '-E' ? `nodiscard,${option}` : option.replace(/^-E(?=.)/, '-Enodiscard,');
 }
 
+/** What the options hold besides flags and the names before `=`. mkfs echoes them, and they may be sensitive. */
+function valuesIn(options: readonly string[] = []): string[] {
+  const parts = options.flatMap((option) => option.replace(/^-[A-Za-z]/, '').split(','));
+  return parts.map((part) => part.replace(/^[a-z_-]+=/, '')).filter((value) => value.length >= SHORTEST_HIDDEN);
+}
+
 function describe(content: DeviceContent): string {
   if (content.kind === 'file-system') return `a file system of type ${content.type}`;
   return content.kind === 'other' ? content.description : 'no file system';
@@ -95,7 +106,7 @@ export async function formatIfBlank(
       throw new CephError('EROFS', `${device} holds no file system, and is read-only so cannot be given one`);
     await checkMkfsOptions(device, TOOLS[type], options);
     await abandonable(`${device} to be written`, signal, () => writeFormatMark(device));
-    await runProgram(TOOLS[type].make(device, options.mkfsOptions), { signal });
+    await runProgram(TOOLS[type].make(device, options.mkfsOptions), { hidden: valuesIn(options.mkfsOptions), signal });
     const after = await probeDevice(device, options);
     if (!isWanted(after))
       throw new CephError('EINVAL', `mkfs.${type} left ${describe(after)} on ${device}: check its options`);
@@ -133,8 +144,9 @@ export async function growFileSystem(volume: MountedVolume, { signal }: CallOpti
 /** A dry run tells a mistake in the options from a device that fails. */
 async function checkMkfsOptions(device: string, tools: Tools, { mkfsOptions, signal }: FormatOptions): Promise<void> {
   if (!mkfsOptions?.length) return;
+  if (mkfsOptions.join('').includes('\0')) throw new CephError('EINVAL', 'mkfsOptions: there is a NUL character');
   try {
-    await runProgram(tools.make(device, [tools.dryRun, ...mkfsOptions]), { signal });
+    await runProgram(tools.make(device, [tools.dryRun, ...mkfsOptions]), { hidden: valuesIn(mkfsOptions), signal });
   } catch (error) {
     throw hasCode(error, 'EIO') ? new CephError('EINVAL', `mkfsOptions: ${toError(error).message}`) : error;
   }

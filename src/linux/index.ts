@@ -3,6 +3,7 @@
 export {
   describeDevice,
   deviceAttribute,
+  deviceNumber,
   deviceUsers,
   ensureDeviceNode,
   flushDevice,
@@ -31,9 +32,10 @@ export {
 } from './file-system-tools.js';
 export { attachLoop, detachLoop, findLoop, resizeLoop } from './loop.js';
 export { tuneMemoryForData, tuneMemoryForWaiting } from './memory.js';
-export { findMount, readMounts, type Mount } from './mount-info.js';
-export { parseMountOptions } from './mount-options.js';
-export { abortFuse, bindMount, mount, unmount } from './mount.js';
+export { canonicalPath, findMount, mountHolding, readMounts, type Mount } from './mount-info.js';
+export { probeMount } from './mount-probe.js';
+export { parseMountOptions, splitMountOptions } from './mount-options.js';
+export { abortFuse, bindMount, mount, rejectedOption, unmount, unmountTop } from './mount.js';
 export { netlinkAttribute, type NetlinkAttributes } from './netlink-message.js';
 export { NetlinkFamily } from './netlink.js';
 export { probeDevice, type DeviceContent, type Extent } from './probe.js';

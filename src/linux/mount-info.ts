@@ -18,6 +18,8 @@ export interface Mount {
   mountPoint: string;
   /** This mount's own options, such as "ro" and "noatime". */
   options: string[];
+  /** Whether what is mounted below it propagates to its peers, which may be in other namespaces. */
+  shared: boolean;
   /** Such as "ext4" or "fuse.cephlet". */
   type: string;
   source: string;
@@ -25,7 +27,7 @@ export interface Mount {
   superOptions: string[];
 }
 
-const LINE = /^(\d+) (\d+) (\d+:\d+) ([^ ]+) ([^ ]+) ([^ ]+)(?: [^ ]+)*? - ([^ ]+) ([^ ]*) (.*)$/s;
+const LINE = /^(\d+) (\d+) (\d+:\d+) ([^ ]+) ([^ ]+) ([^ ]+)((?: [^ ]+)*?) - ([^ ]+) ([^ ]*) (.*)$/s;
 
 function unescape(field: string): string {
   return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
@@ -43,9 +45,10 @@ function parseLine(line: string): Mount {
     root: text(4),
     mountPoint: text(5),
     options: list(6),
-    type: text(7),
-    source: text(8),
-    superOptions: list(9),
+    shared: text(7).includes(' shared:'),
+    type: text(8),
+    source: text(9),
+    superOptions: list(10),
   };
 }
 
@@ -53,8 +56,9 @@ export function parseMountInfo(text: string): Mount[] {
   return text.split('\n').filter(Boolean).map(parseLine);
 }
 
-export async function readMounts(): Promise<Mount[]> {
-  return parseMountInfo(await readFile('/proc/self/mountinfo', 'utf8'));
+/** The mounts that this process sees, or another. */
+export async function readMounts(pid?: number): Promise<Mount[]> {
+  return parseMountInfo(await readFile(`/proc/${pid ?? 'self'}/mountinfo`, 'utf8'));
 }
 
 async function readLink(path: string): Promise<string> {
@@ -63,22 +67,45 @@ async function readLink(path: string): Promise<string> {
   return target.toString('utf8', 0, length);
 }
 
-/** Like realpath, but the path need not exist, and a stuck or dead mount at its end is never asked anything. */
-export async function canonicalPath(path: string, linksLeft = MOST_LINKS): Promise<string> {
+/**
+ * Like realpath, but the path need not exist, and a stuck or dead mount at its end is never asked anything. With `pid`,
+ * links are followed as that process would.
+ */
+export async function canonicalPath(path: string, pid?: number, linksLeft = MOST_LINKS): Promise<string> {
+  const root = pid === undefined ? '' : `/proc/${pid}/root`;
   let current = '/';
   for (const name of resolve(path).split('/').filter(Boolean)) {
     current = join(current, name);
-    const target = await tolerate(readLink(current), 'EINVAL', 'ENOENT', 'ENOTDIR');
+    const target = await tolerate(readLink(root + current), 'EINVAL', 'ENOENT', 'ENOTDIR');
     if (target === undefined) continue;
     if (linksLeft-- === 0) throw new CephError('ELOOP', `too many symbolic links in ${path}`);
-    current = await canonicalPath(resolve(dirname(current), target), linksLeft);
+    current = await canonicalPath(resolve(dirname(current), target), pid, linksLeft);
   }
   return current;
 }
 
-/** The topmost mount on exactly this path. */
-export async function findMount(path: string): Promise<Mount | undefined> {
-  const mountPoint = await canonicalPath(path);
-  const stack = (await readMounts()).filter((mount) => mount.mountPoint === mountPoint);
-  return stack.findLast((mount) => !stack.some((other) => other !== mount && other.parentId === mount.id));
+/**
+ * The mount that a lookup of a canonical path ends in. The table also lists mounts that a later one hides, on the same
+ * path or on a directory above it. Undefined in a chroot, for a path on the mount that holds the root.
+ */
+export function mountHolding(mounts: readonly Mount[], path: string): Mount | undefined {
+  const ids = new Set(mounts.map(({ id }) => id));
+  const isChild = ({ id, parentId }: Mount, parent: Mount | undefined): boolean =>
+    parent ? parentId === parent.id && id !== parent.id : parentId === id || !ids.has(parentId);
+  const childOn = (parent: Mount | undefined, point: string): Mount | undefined =>
+    mounts.findLast((mount) => mount.mountPoint === point && isChild(mount, parent));
+  let holder = childOn(undefined, '/');
+  let point = '/';
+  for (const name of path.split('/').filter(Boolean)) {
+    point = join(point, name);
+    for (let child = childOn(holder, point); child; child = childOn(holder, point)) holder = child;
+  }
+  return holder;
+}
+
+/** The mount that shows on exactly this path, for this process or another. */
+export async function findMount(path: string, pid?: number): Promise<Mount | undefined> {
+  const mountPoint = await canonicalPath(path, pid);
+  const holder = mountHolding(await readMounts(pid), mountPoint);
+  return holder?.mountPoint === mountPoint ? holder : undefined;
 }

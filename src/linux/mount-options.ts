@@ -1,4 +1,5 @@
 import { CephError } from '../ceph/support/errors.js';
+import { optionName } from '../ceph/support/redact.js';
 
 /** The flags of mount(2). */
 export const MS = {
@@ -50,9 +51,14 @@ export interface MountOptions {
   data: string[];
 }
 
+function refusal(option: string, problem: string): CephError {
+  return new CephError('EINVAL', `mount option ${optionName(option)} ${problem}`);
+}
+
 /** An SELinux context has commas, inside quotes. */
-function split(options: string): string[] {
-  if (options.split('"').length % 2 === 0) throw new CephError('EINVAL', `mount option ${options} has an open quote`);
+export function splitMountOptions(options: string): string[] {
+  if (options.split('"').length % 2 === 0) throw refusal(options, 'has an open quote');
+  if (options.includes('\0')) throw refusal(options, 'has a NUL character');
   return (options.match(/(?:"[^"]*"|[^,"])+/g) ?? []).map((option) => option.trim()).filter(Boolean);
 }
 
@@ -60,8 +66,8 @@ function split(options: string): string[] {
 export function parseMountOptions(options: readonly string[]): MountOptions {
   let flags = 0;
   const data: string[] = [];
-  for (const option of options.flatMap(split)) {
-    if (OTHER_OPERATIONS.test(option)) throw new CephError('EINVAL', `mount option ${option} is not supported`);
+  for (const option of options.flatMap(splitMountOptions)) {
+    if (OTHER_OPERATIONS.test(option)) throw refusal(option, 'is not supported');
     const [flag, set] = FLAG_OPTIONS.find((names) => names.includes(option)) ?? [];
     if (flag === undefined) {
       if (!FOR_FSTAB.test(option)) data.push(option);

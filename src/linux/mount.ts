@@ -1,6 +1,7 @@
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
 import { CephError } from '../ceph/support/errors.js';
+import { optionName } from '../ceph/support/redact.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import { findMount } from './mount-info.js';
 import { ATIME_FLAGS, MS, parseMountOptions } from './mount-options.js';
@@ -27,6 +28,8 @@ const MOVE_MOUNT_T_SYMLINKS = 0x10;
 const FSOPEN_CLOEXEC = 1;
 const FSCONFIG_SET_FLAG = 0;
 const FSCONFIG_SET_STRING = 1;
+/** fsconfig(2) refuses a longer value, which mount(2) may take. */
+const FSCONFIG_VALUE_BYTES = 255;
 /** mount(2) takes one page of options, and silently cuts off the rest. */
 const OPTIONS_BYTES = 4096;
 
@@ -51,7 +54,7 @@ export interface MountRequest {
   options?: readonly string[] | undefined;
 }
 
-/** Mounts a file system. An option that it rejects is EINVAL, and is named. */
+/** Mounts a file system. An option that it rejects is EINVAL, and is named without its value. */
 export async function mount(
   { source, target, type, options = [] }: MountRequest,
   { signal }: CallOptions = {},
@@ -70,18 +73,23 @@ export async function mount(
 function explain(result: number, type: string, data: readonly string[]): string | undefined {
   if (result === -ENODEV) return 'the kernel lacks this file system';
   if (result !== -EINVAL) return undefined;
-  const rejected = data.find((option) => !isAccepted(type, option));
+  const rejected = rejectedOption(type, data);
   if (rejected === undefined)
     return 'the file system is damaged, or the options do not suit it; the kernel log says which';
-  return `mount option ${rejected} is not accepted`;
+  return `mount option ${optionName(rejected)} is not accepted`;
 }
 
 /** mount(2) does not say which option it disliked, but the newer interface takes them one at a time. */
+export function rejectedOption(type: string, data: readonly string[]): string | undefined {
+  return data.find((option) => !isAccepted(type, option));
+}
+
 function isAccepted(type: string, option: string): boolean {
   const context = call('fsopen', type, FSOPEN_CLOEXEC);
   if (context < 0) return true;
   try {
     const [key = '', value] = option.replaceAll('"', '').split(/=(.*)/s);
+    if (/^(fs|def|root)?context$/.test(key) && Buffer.byteLength(value ?? '') > FSCONFIG_VALUE_BYTES) return true;
     const command = value === undefined ? FSCONFIG_SET_FLAG : FSCONFIG_SET_STRING;
     return call('fsconfig', context, command, key, value ?? 0, 0) !== -EINVAL;
   } finally {
@@ -123,22 +131,31 @@ export async function bindMount(
 }
 
 export interface UnmountOptions extends CallOptions {
-  /** Cuts a FUSE mount off from its server, failing all I/O on it and on every bind of it. */
+  /** Cuts a FUSE or network file system off from its server. All I/O on it and its binds fails, and dirty data is lost. */
   force?: boolean;
   /** Takes the mount out of the tree even if it is in use. The file system lives on until its last user goes. */
   lazy?: boolean;
 }
 
 /** Unmounts all that is mounted on `target`, dead FUSE mounts too. Nothing there, or no such path, is fine. */
-export function unmount(target: string, { force, lazy, signal }: UnmountOptions = {}): Promise<void> {
-  const flags = (force ? MNT_FORCE : 0) | (lazy ? MNT_DETACH : 0);
-  return abandonable(`${target} to be unmounted`, signal, async () => {
-    let result = 0;
-    while (result === 0) result = await callInThread('umount2', target, flags);
-    // EINVAL is also the answer for a mount that is locked in place.
-    const isGone = (result === -EINVAL || result === -ENOENT) && !(await findMount(target));
-    if (!isGone) throw systemError(result, `unmount ${target}`);
+export function unmount(target: string, options: UnmountOptions = {}): Promise<void> {
+  return abandonable(`${target} to be unmounted`, options.signal, async () => {
+    while (await removeMount(target, options));
   });
+}
+
+/** Unmounts only the mount that shows on `target`, and so uncovers any that lies beneath it. */
+export async function unmountTop(target: string, options: UnmountOptions = {}): Promise<void> {
+  await abandonable(`${target} to be unmounted`, options.signal, () => removeMount(target, options));
+}
+
+/** Returns whether there was a mount. */
+async function removeMount(target: string, { force, lazy }: UnmountOptions): Promise<boolean> {
+  const result = await callInThread('umount2', target, (force ? MNT_FORCE : 0) | (lazy ? MNT_DETACH : 0));
+  if (result === 0) return true;
+  // EINVAL is also the answer for a mount that is locked in place.
+  if ((result === -EINVAL || result === -ENOENT) && !(await findMount(target))) return false;
+  throw systemError(result, `unmount ${target}`);
 }
 
 /** Fails all I/O on a FUSE mount and its binds, and leaves them in place: it is forced while we keep it busy. */

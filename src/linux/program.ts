@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import type { Readable } from 'node:stream';
 import { CephError, hasCode } from '../ceph/support/errors.js';
+import { redact } from '../ceph/support/redact.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import { abandonable } from './system-call.js';
 
@@ -11,6 +12,8 @@ const QUOTED_CHARACTERS = 2000;
 export interface ProgramOptions extends CallOptions {
   /** The exit statuses that are not failures. Only 0, unless given. */
   accept?: readonly number[];
+  /** Parts of the arguments that no message may repeat. */
+  hidden?: readonly string[];
 }
 
 export interface ProgramResult {
@@ -28,10 +31,10 @@ function collect(stream: Readable): () => string {
 /** Runs a program with no shell and no input. An abort kills it. A failure is EIO, and quotes what it printed. */
 export function runProgram(
   command: readonly [program: string, ...args: string[]],
-  { accept = [0], signal }: ProgramOptions = {},
+  { accept = [0], hidden, signal }: ProgramOptions = {},
 ): Promise<ProgramResult> {
   const [program, ...args] = command;
-  const line = command.join(' ');
+  const line = `${program} ${redact(args.join(' '), hidden)}`.trim();
   return abandonable(`${line} to finish`, signal, async () => {
     const env = { ...process.env, LC_ALL: 'C', PATH: `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin` };
     const child = spawn(program, args, { env, stdio: ['ignore', 'pipe', 'pipe'], signal, killSignal: 'SIGKILL' });
@@ -44,7 +47,9 @@ export function runProgram(
     const [status, killedBy] = (await once(child, 'close')) as [number | null, string | null];
     if (status !== null && accept.includes(status)) return { status, stdout: stdout(), stderr: stderr() };
     const outcome = status === null ? `was killed by ${killedBy}` : `failed with status ${status}`;
-    const output = [stderr(), stdout()].map((text) => text.trim().slice(0, QUOTED_CHARACTERS)).filter(Boolean);
+    const output = [stderr(), stdout()]
+      .map((text) => redact(text, hidden).trim().slice(0, QUOTED_CHARACTERS))
+      .filter(Boolean);
     throw new CephError('EIO', [`${line} ${outcome}`, ...output].join(': '));
   });
 }

@@ -171,18 +171,19 @@ export class Driver {
   }
 
   /** Grows a mounted volume, and returns its new size. */
-  async expand({ volumeId, targetPath }: Mounted, requiredBytes: number) {
-    const request = { volumeId, capacityRange: { requiredBytes } };
+  async expand({ volumeId, targetPath, stagingTargetPath }: Mounted, requiredBytes: number) {
+    const request = { volumeId, stagingTargetPath, capacityRange: { requiredBytes } };
     const { capacityBytes, nodeExpansionRequired } = await this.call('ControllerExpandVolume', request);
     if (nodeExpansionRequired) await this.call('NodeExpandVolume', { ...request, volumePath: targetPath });
     return capacityBytes;
   }
 
-  /** Kills the driver and starts another. The engine runs on. */
-  async restart() {
+  /** Kills the driver and starts another, under `wrapper` if that is given. The engine runs on. */
+  async restart(wrapper?: string[]) {
     this.#client.close();
     await stop(this.#process, 'SIGKILL');
-    await this.#spawn();
+    await eventually('the driver to end', () => this.#process.stderr!.closed);
+    await this.#spawn(wrapper);
   }
 
   /** Ends the driver and the engine, and returns the mounts that were still there. */
@@ -195,8 +196,8 @@ export class Driver {
     return leftovers;
   }
 
-  async #spawn() {
-    const { ownKey, flags = [], wrapper = [] } = this.options;
+  async #spawn(wrapper = this.options.wrapper ?? []) {
+    const { ownKey, flags = [] } = this.options;
     const command = [
       ...wrapper,
       ...cephletCommand,

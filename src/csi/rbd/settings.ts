@@ -3,6 +3,7 @@ import type { WireMode } from '../../ceph/rados/index.js';
 import { toError } from '../../ceph/support/errors.js';
 import { parseClientOptions } from '../client-options.js';
 import type { ClusterConfig } from '../config.js';
+import { refuseCredentials } from '../credentials-in-options.js';
 import { invalid } from '../errors.js';
 import { splitList, type Parameters } from '../parameters.js';
 
@@ -21,6 +22,7 @@ export function parseNodeSettings(parameters: Parameters): NodeSettings {
   const [map] = ['mapOptions', 'unmapOptions'].map((key) =>
     parseClientOptions(parameters.field(key), splitMapOptions(parameters, key), 'device'),
   );
+  refuseCredentials(parameters.field('mkfsOptions'), parameters.values.mkfsOptions ?? '');
   const mkfsOptions = parameters.values.mkfsOptions?.split(' ').filter(Boolean);
   return { mkfsOptions: mkfsOptions?.length ? mkfsOptions : undefined, modes: map?.modes };
 }
@@ -29,7 +31,8 @@ export function parseNodeSettings(parameters: Parameters): NodeSettings {
 function splitMapOptions(parameters: Parameters, key: string): string[] {
   return (parameters.values[key] ?? '').split(';').flatMap((part) => {
     const [, mounter = 'krbd', options = ''] = /^\s*(?:([^:=,]*):)?(.*)$/s.exec(part) ?? [];
-    if (mounter !== 'krbd' && mounter !== 'nbd') throw parameters.invalid(key, `has the unknown prefix "${mounter}:"`);
+    if (mounter !== 'krbd' && mounter !== 'nbd')
+      throw parameters.invalid(key, 'has a prefix other than "krbd:" and "nbd:"');
     return splitList(options);
   });
 }

@@ -2,11 +2,12 @@ import type { RbdPool } from '../../ceph/rbd/index.js';
 import { hasCode, toError } from '../../ceph/support/errors.js';
 import { VolumeInUseError, type BlockRequest } from '../../engine/client.js';
 import { checkFileSystem, describeDevice, findMount, formatIfBlank, growFileSystem, mount } from '../../linux/index.js';
-import { probeDevice, unmount, type FileSystemType } from '../../linux/index.js';
+import { probeDevice, unmount, unmountTop, type FileSystemType } from '../../linux/index.js';
 import type { Stager, Staging } from '../backend.js';
 import type { Access } from '../capability.js';
 import { CsiError } from '../errors.js';
 import { CLAIM_KEY } from '../metadata.js';
+import { takenBy } from '../mount-identity.js';
 import type { Parameters } from '../parameters.js';
 import { refuseProtectedImage } from '../protection.js';
 import { checkNamespace, parseNodeSettings, type NodeSettings } from './settings.js';
@@ -63,7 +64,11 @@ class ImageStaging {
     if (mounted?.device === (await describeDevice(device)).number)
       return this.#grow(device, mounted.type as FileSystemType);
     // What is mounted lies on a device that the engine has replaced, so nothing more can be written through it.
-    if (mounted) await unmount(stagingPath, { ...this.#lasting, lazy: true });
+    if (mounted) {
+      if (!this.staging.volume.formerDevices?.includes(mounted.device))
+        throw takenBy('FAILED_PRECONDITION', stagingPath, mounted);
+      await unmountTop(stagingPath, { ...this.#lasting, lazy: true });
+    }
 
     const type = await this.#prepareFileSystem(device);
     if (access.readOnly) return this.#mountReadOnly(device, type);
@@ -110,7 +115,7 @@ class ImageStaging {
       this.staging.warn('FencingNode', `taking the volume from node ${node}, which is tainted out-of-service`);
       return engine.attachBlock({ ...request, outOfService: [node] }, this.#options);
     });
-    volume.device = device;
+    this.staging.onDevice(device);
     return device;
   }
 

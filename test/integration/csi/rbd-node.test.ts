@@ -223,15 +223,21 @@ describe('RBD volumes on a node', async () => {
     await dispose(mounted);
   });
 
-  it('reports a file system that stopped writing after an error', async () => {
-    const mounted = await driver.mount(
-      await driver.createVolume(),
-      fileSystem('ext4', 'SINGLE_NODE_WRITER', ['errors=remount-ro']),
-    );
-    const { device } = (await driver.node.client.status(mounted.volumeId))!;
-    await writeFile(`/sys/fs/ext4/${basename(device!)}/trigger_fs_error`, 'test');
-    assert.deepEqual(await troubles(mounted), ['FileSystemReadOnly']);
-    await dispose(mounted);
+  it('stops writing to ext4 after an error and reports that, unless the class or the mount says otherwise', async () => {
+    for (const [mkfsOptions, flags, stops] of [
+      ['', [], true],
+      ['-m1', [], true],
+      ['-e continue', [], false],
+      ['', ['errors=continue'], false],
+    ] as const) {
+      const volume = await driver.createVolume({ size: 16 * MiB, parameters: { mkfsOptions } });
+      const mounted = await driver.mount(volume, fileSystem('ext4', 'SINGLE_NODE_WRITER', [...flags]));
+      const { device } = (await driver.node.client.status(mounted.volumeId))!;
+      await writeFile(`/sys/fs/ext4/${basename(device!)}/trigger_fs_error`, 'test');
+      assert.deepEqual(await troubles(mounted), stops ? ['FileSystemReadOnly'] : []);
+      await (stops ? assert.rejects(save(mounted), { code: 'EROFS' }) : save(mounted));
+      await dispose(mounted);
+    }
   });
 
   it("never publishes the node's own disk in place of a staging mount that is gone", async () => {

@@ -104,7 +104,7 @@ test('a mount takes its options, and names one that is wrong', async (t) => {
   await formatIfBlank(source, 'ext4');
   await assert.rejects(mount({ source, target, type: 'ext4', options: ['discard,commit=9', 'colour=red'] }), {
     code: 'EINVAL',
-    message: /mount option colour=red is not accepted/,
+    message: /mount option colour is not accepted/,
   });
   await mount({ source, target, type: 'ext4', options: ['noexec,commit=9', '_netdev'] });
   await fs.symlink('with space', join(scratch.root, 'link'));

@@ -121,7 +121,7 @@ test('map options that only tune another client pass, ms_mode is honoured, and t
   assert.deepEqual(parse('krbd:queue_depth=1024,ms_mode=secure;nbd:try-netlink').modes, ['secure']);
   assert.equal(parse('read_from_replica=localize,crush_location=zone:a|host:b').modes, undefined);
   assert.throws(() => parse('ro'), /volume_context.mapOptions: ro is not supported/);
-  assert.throws(() => parse('ms_mode=sekure'), /ms_mode=sekure/);
+  assert.throws(() => parse('ms_mode=sekure'), /ms_mode must be one of secure, crc/);
 });
 
 test('a node that lacks a topology label is told which', () => {

@@ -27,7 +27,7 @@ async function scrape(t: TestContext, volumeIds: string[], handlers?: Handlers) 
     t.after(() => void server.close());
   }
   const records = new StagedVolumes(join(directory, 'csi'));
-  for (const volumeId of volumeIds) records.save({ volumeId, state: 'staged' } as StagedVolume);
+  for (const volumeId of volumeIds) records.save({ volumeId, context: {}, state: 'staged' } as StagedVolume);
   const registry = await new VolumeCollector(new EngineClient(directory), records, silentLog).collect();
   registry.setDefaultLabels({ node: 'n' });
   return new Scrape(await registry.metrics());

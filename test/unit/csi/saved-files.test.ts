@@ -43,7 +43,7 @@ test('a config.json that cannot be read gets one line that names the cause', asy
     [CONFIG.replace('"a"', '“a”'), /line 2 has a quote/],
     [CONFIG.replace(': "a"', ':\u00a0"a"'), /line 2 has a space/],
     [`\`\`\`json\n${CONFIG}\n\`\`\``, /line 1 has a Markdown code fence/],
-    [CONFIG.replace('"a"', 'NaN'), /^[^\n]*NaN[^\n]*$/],
+    [CONFIG.replace('"a"', 'NaN'), /line 2 has a word that lacks its quotes/],
     ['\n', /the file is empty/],
   ];
   for (const [content, message] of cases) await assert.rejects(read(content), { message });

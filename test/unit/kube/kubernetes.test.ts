@@ -160,6 +160,16 @@ test('failures name the request and the cause, and quote nothing of a Secret', a
   await assert.rejects(kube.node('a'), { code: 'EHOSTUNREACH', message: new RegExp(`127.0.0.1:${port}`) });
 });
 
+test('neither an Event nor a failure repeats a key or a malformed token', async (t) => {
+  const routes = { [FIRST_PAGE]: { items: [volume('a', 'h')] }, 'namespaces/shop/events': {} };
+  const { kube, requests } = await serve(t, routes);
+  await kube.warnClaim('h', { reason: 'Failed', message: 'no pool AQBmadeupAAAABAAmadeupmadeupmadeupmade==' });
+  assert.equal(JSON.parse(requests.at(-1)!.body).message, 'no pool <hidden>');
+  t.after(() => writeFile(join(directory, 'token'), 'first'));
+  await writeFile(join(directory, 'token'), 'madeup\nmadeup');
+  await assert.rejects(kube.node('a'), { message: /^read Node a: \S+token does not hold a token$/ });
+});
+
 test('cancelling a call closes its connection, and says what it was waiting for', async (t) => {
   const held = deferred<ServerResponse>();
   const { kube } = await serve(t, { 'nodes/a': held.resolve });
