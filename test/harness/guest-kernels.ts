@@ -18,6 +18,8 @@ export interface GuestKernel {
   device: string;
   /** Holds one directory for each release, as /lib/modules does. */
   modules: string;
+  /** A command that process 1 runs before any job. */
+  prepare?: string[];
   /** The host's command that runs the kernel, with its console on the standard output. */
   command(machine: Machine): Promise<string[]>;
 }
@@ -46,7 +48,10 @@ const userMode: GuestKernel = {
   },
 };
 
-/** Debian's own build under qemu, with two processors. scripts/install-kernel.sh makes its files. */
+/**
+ * Debian's own build under qemu, with two processors. scripts/install-kernel.sh makes its files. Each look at a file of
+ * the host's is slow, so it has /usr and the project read-only, and remembers what it has seen of them.
+ */
 function stock(series: string): GuestKernel {
   const files = join(dirname(toolsDirectory), `linux-${series}`);
   const share = (tag: string, path: string) =>
@@ -54,6 +59,7 @@ function stock(series: string): GuestKernel {
   return {
     device: 'eth0',
     modules: join(files, 'lib/modules'),
+    prepare: ['mount', '-t', '9p', '-o', 'trans=virtio,msize=512000,cache=loose,ro', 'project', projectRoot],
     async command({ init, memory, tap, mac }) {
       if (!existsSync(join(files, 'initrd')))
         throw new Error(`Linux ${series} is missing: run scripts/setup.sh kernels`);
@@ -72,7 +78,7 @@ function stock(series: string): GuestKernel {
         ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio'],
         ...['-kernel', join(files, 'vmlinuz'), '-initrd', join(files, 'initrd')],
         ...['-append', `console=ttyS0 quiet panic=-1 mitigations=off guest_init=${init}`],
-        ...['-virtfs', share('host', '/'), '-virtfs', share('usr', '/usr')],
+        ...['-virtfs', share('host', '/'), '-virtfs', share('usr', '/usr'), '-virtfs', share('project', projectRoot)],
         ...['-netdev', `tap,id=net,ifname=${tap},script=no,downscript=no`],
         ...['-device', `virtio-net-pci,netdev=net,mac=${mac},romfile=`],
       ];

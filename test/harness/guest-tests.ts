@@ -1,10 +1,10 @@
 /** Runs test files inside a guest, against a cluster on the host. */
-import { existsSync, readFileSync } from 'node:fs';
-import { writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { existsSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtemp, symlink, writeFile } from 'node:fs/promises';
+import { join, relative } from 'node:path';
 import type { KernelName } from './guest-kernels.js';
 import { GuestNetwork, type Guest } from './guest.js';
-import { toolsDirectory } from './process.js';
+import { projectRoot, run, toolsDirectory } from './process.js';
 import { startCluster, type OwnedCluster } from './start-cluster.js';
 
 const FILE_TIMEOUT_MS = 30 * 60_000;
@@ -28,13 +28,28 @@ export interface FileOptions {
 export const countOf = (kind: string, report: string) =>
   Number(new RegExp(`^ℹ ${kind} (\\d+)$`, 'm').exec(report)?.[1] ?? 0);
 
+/** Makes `tree` a likeness of the project in which the tests are JavaScript. A guest would take minutes to load tsx. */
+async function compileInto(tree: string) {
+  await run(['cp', '-rs', join(projectRoot, 'src'), join(projectRoot, 'test'), tree]);
+  for (const name of ['build', 'dist', 'proto', 'package.json'])
+    await symlink(join(projectRoot, name), join(tree, name));
+  const flags = ['--noEmit', 'false', '--declaration', 'false', '--noCheck', '--outDir', tree];
+  await run([join(projectRoot, 'node_modules/.bin/tsc'), '-p', join(projectRoot, 'test'), ...flags]);
+}
+
 export class TestGuest {
+  #tree = '';
+  readonly #removeTree = () => rmSync(this.#tree, { recursive: true, force: true });
   #network: GuestNetwork | undefined;
   #cluster: OwnedCluster | undefined;
   #guest!: Guest;
 
   /** Returns the kernel's release. Call `remove` even if this fails. */
   async start(kernel: KernelName) {
+    // Inside the project, so that its packages are found.
+    this.#tree = await mkdtemp(join(projectRoot, 'build/guest-tests-'));
+    process.once('exit', this.#removeTree);
+    await compileInto(this.#tree);
     const network = (this.#network = await GuestNetwork.create());
     const { netns, host } = network;
     const cluster = (this.#cluster = await startCluster({ netns, host, osds: 1, mgr: false, store: 'memstore' }));
@@ -58,7 +73,8 @@ export class TestGuest {
     };
     const flags = ['--test-reporter=spec', ...(name ? [`--test-name-pattern=${name}`] : [])];
     const assignments = Object.entries(variables).map(([key, value]) => `${key}=${value}`);
-    const job = await this.#guest.start(['env', ...assignments, process.execPath, '--import', 'tsx', ...flags, file]);
+    const compiled = join(this.#tree, relative(projectRoot, file).replace(/\.ts$/, '.js'));
+    const job = await this.#guest.start(['env', ...assignments, process.execPath, ...flags, compiled]);
     let shown = 0;
     const show = () => {
       const bytes = existsSync(job.outputFile) ? readFileSync(job.outputFile).subarray(shown) : Buffer.alloc(0);
@@ -77,5 +93,7 @@ export class TestGuest {
   async remove() {
     await this.#network?.remove();
     await this.#cluster?.stop();
+    process.off('exit', this.#removeTree);
+    this.#removeTree();
   }
 }

@@ -153,7 +153,7 @@ export class Guest {
     return this.#kernel?.exitCode === null && this.#kernel.signalCode === null;
   }
 
-  #initScript({ device, modules: moduleFiles }: GuestKernel, modules: string[], gateway: string) {
+  #initScript({ device, modules: moduleFiles, prepare = [] }: GuestKernel, modules: string[], gateway: string) {
     return `#!/bin/bash
 export PATH=${quote(process.env.PATH!)} HOME=/run MODPROBE_OPTIONS='-d /run'
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t tmpfs run /run; mount -t tmpfs mnt /mnt
@@ -163,6 +163,7 @@ printf '#!/bin/sh\\nexec /sbin/modprobe -d /run "$@"\\n' >/run/modprobe; chmod +
 echo /run/modprobe >/proc/sys/kernel/modprobe
 ${modules.length > 0 ? `modprobe -a ${modules.map(quote).join(' ')}` : ''}
 ip link set lo up; ip addr add ${this.address}/24 dev ${device}; ip link set ${device} up; ip route add default via ${gateway}
+${prepare.map(quote).join(' ')}
 cd ${quote(process.cwd())}
 mkfifo /run/never; exec 9<>/run/never
 for ((number = 1; ; number++)); do

@@ -9,12 +9,21 @@ import { loadProcessors } from './cpu-load.js';
 import { run, stop } from './process.js';
 
 const long = process.env.CEPHLET_TEST_FORM === 'long';
+const inGuest = Boolean(process.env.CEPHLET_TEST_GUEST);
 
 /** The kernel's own client then takes the place of ours, which shows that a test asks for nothing that CephFS lacks. */
-export const onKernelClient = process.env.CEPHLET_TEST_CLIENT === 'kernel';
+const onKernelClient = process.env.CEPHLET_TEST_CLIENT === 'kernel';
 
-/** An amount of work for `npm test`, or the one for `npm run test:kernels`. */
-export const amount = (shortForm: number, longForm: number) => (long ? longForm : shortForm);
+/** Options for a test of mappings across mounts. In `ceph_filemap_fault`, the kernel's client caches without the capability. */
+export const acrossMappings = {
+  skip: onKernelClient && "the kernel's client keeps mapped pages that another client has changed",
+};
+
+/** How long a race goes on in `npm test`, or in `npm run test:kernels`. */
+export const seconds = (shortForm: number, longForm: number) => (long ? longForm : shortForm);
+
+/** The same for an amount of work. In a guest, the short form's takes long enough. */
+export const amount = (shortForm: number, longForm: number) => (long && !inGuest ? longForm : shortForm);
 
 /** Counts from 0 for `seconds`, and gives `least` numbers however slow the machine is. */
 const TURNS = `
@@ -52,7 +61,7 @@ export function twoMounts(cluster: Cluster) {
       ? [await scratch.kernelClient(), await scratch.kernelClient()]
       : mounts.map(({ directory }) => directory);
   });
-  beforeEach(() => void (long && cleanups.push(loadProcessors(2))));
+  beforeEach(() => void (long && cleanups.push(loadProcessors(inGuest ? 1 : 4))));
   afterEach(async () => {
     for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
   });

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { release } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { Command, Option } from 'commander';
 import { GUEST_KERNELS, type KernelName } from '../harness/guest-kernels.js';
 import { countOf, needsHost, TestGuest, type FileOptions } from '../harness/guest-tests.js';
@@ -12,6 +12,14 @@ const SUITES = 'test/integration/cephfs';
 
 /** Only these mount through test/harness/two-mounts.ts, which can take the kernel's client. */
 const JUDGES = /\/(programs|two-mounts)[^/]*$/;
+
+/** Unless they are asked for, a guest leaves these out, so that its run stays short. */
+const LEFT_TO_THE_HOST: Record<string, string> = {
+  'decoders.test.ts': 'it mounts nothing of ours',
+  'library.test.ts': 'it mounts nothing of ours',
+  'session.test.ts': 'it mounts nothing of ours',
+  'programs-postgresql.test.ts': 'it is slow there; name it to run it',
+};
 
 const program = new Command('npm run test:kernels --')
   .argument('[filter...]', `test files, folders of them, or patterns for the names of tests (default: ${SUITES})`)
@@ -100,11 +108,13 @@ function onHost() {
 }
 
 async function inGuest(kernel: KernelName) {
-  for (const file of files) if (needsHost(file)) summary.push(`${kernel}: ${file}: not run, as ${needsHost(file)}`);
+  const obstacle = (file: string) =>
+    needsHost(file) ?? (paths.length === 0 ? LEFT_TO_THE_HOST[basename(file)] : undefined);
+  for (const file of files.filter(obstacle)) summary.push(`${kernel}: ${file}: not run, as ${obstacle(file)}`);
   const guest = new TestGuest();
   try {
     console.log(`# booted Linux ${await guest.start(kernel)}`);
-    const chosen = files.filter((file) => !needsHost(file));
+    const chosen = files.filter((file) => !obstacle(file));
     return await runEach(kernel, chosen, (file) =>
       guest.runFile(file, { ...options, onOutput: (bytes) => process.stdout.write(bytes) }),
     );

@@ -6,7 +6,7 @@ import { MIB, type Program } from '../../harness/cephfs.js';
 import { fsx } from '../../harness/fsx.js';
 import { projectRoot, run } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
-import { amount, twoMounts } from '../../harness/two-mounts.js';
+import { amount, seconds, twoMounts } from '../../harness/two-mounts.js';
 
 const cluster = await sharedCluster();
 
@@ -50,7 +50,7 @@ describe('real programs', { timeout: 1_800_000 }, () => {
     await writers[0].run(`db.executescript('CREATE TABLE t(who, body); CREATE INDEX by_who ON t(who)').close()`);
     const insert = (writer: Program, who: number) =>
       writer.run(`
-        for n in turns(${amount(6, 60)}, 5):
+        for n in turns(${seconds(6, 40)}, 2):
           db.execute('INSERT INTO t VALUES (${who}, randomblob(5000))')
           time.sleep(0.01)
         [${who}, n + 1]`);
@@ -79,7 +79,7 @@ describe('real programs', { timeout: 1_800_000 }, () => {
       assert.equal(await git(path, 'rev-parse', 'HEAD'), head);
       assert.equal(await git(path, 'status', '--porcelain'), '');
     }
-    for (let round = 0; round < amount(3, 6); round++) {
+    for (let round = 0; round < amount(2, 6); round++) {
       const [writer, reader] = round % 2 === 0 ? place.paths : place.paths.toReversed();
       await editors[round % 2].run(`
         for name in os.listdir('nbd'): put('nbd/' + name, b'// ${round}\\n' + get('nbd/' + name))

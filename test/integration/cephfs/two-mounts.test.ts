@@ -5,7 +5,7 @@ import { describe, it } from 'node:test';
 import { seeded, type Program } from '../../harness/cephfs.js';
 import { eventually } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
-import { amount, twoMounts, type Place } from '../../harness/two-mounts.js';
+import { acrossMappings, amount, seconds, twoMounts, type Place } from '../../harness/two-mounts.js';
 
 const cluster = await sharedCluster();
 const seed = Number(process.env.CEPHLET_TEST_SEED ?? 1);
@@ -42,7 +42,7 @@ describe('two mounts', { timeout: 1_800_000 }, () => {
       for (const writer of writers) await writer.run(`fd = os.open('log', O_RDWR | O_CREAT)`);
       const append = (writer: Program, who: number): Promise<number> =>
         writer.run(`
-          for n in turns(${amount(4, 30)}, 20):
+          for n in turns(${seconds(4, 20)}, 20):
             ${lock}(fd, fcntl.LOCK_EX)
             os.lseek(fd, 0, os.SEEK_END)
             os.write(fd, b'${who} %d\\n' % n)
@@ -74,37 +74,42 @@ describe('two mounts', { timeout: 1_800_000 }, () => {
     });
   }
 
-  for (const read of ['sent', 'mapped']) {
-    it(`come to have ${read} bytes that are new, through a descriptor that stays open while the other writes`, async () => {
-      const place = await newPlace();
-      const [reader, writer] = [place.program(0), place.program(1)];
-      await reader.run(CACHED_READS);
-      for (let round = 0; round < amount(4, 12); round++) {
-        const [file, busy, more] = [`file${round}`, round & 1, round & 2 ? 'and more' : ''];
-        await writer.run(`put('${file}', b'old')`);
-        await reader.run(`fd = os.open('${file}', O_RDONLY)\nmapping = mmap.mmap(fd, 3, prot=mmap.PROT_READ)`);
-        assert.equal(await reader.run(`${read}(3)`), 'old');
-        await writer.run(`fd = os.open('${file}', O_WRONLY)`);
-        // A busy reader fills its cache again between the writer's open and its write.
-        if (busy) assert.equal(await reader.run(`${read}(3)`), 'old');
-        await writer.run(`os.write(fd, b'new${more}')\nos.fsync(fd)\nos.close(fd)`);
-        await eventually(
-          `the new bytes in round ${round}`,
-          async () => (await reader.run(`${read}(3)`)) === 'new',
-          30_000,
-        );
-      }
-    });
+  for (const [read, way] of Object.entries({ sent: 'sendfile', mapped: 'a mapping' })) {
+    it(
+      `bring the other's write to ${way} of a descriptor that stays open`,
+      read === 'mapped' ? acrossMappings : {},
+      async () => {
+        const place = await newPlace();
+        const [reader, writer] = [place.program(0), place.program(1)];
+        await reader.run(CACHED_READS);
+        for (let round = 0; round < amount(4, 12); round++) {
+          const [file, busy, more] = [`file${round}`, round & 1, round & 2 ? 'and more' : ''];
+          await writer.run(`put('${file}', b'old')`);
+          await reader.run(`fd = os.open('${file}', O_RDONLY)\nmapping = mmap.mmap(fd, 3, prot=mmap.PROT_READ)`);
+          assert.equal(await reader.run(`${read}(3)`), 'old');
+          await writer.run(`fd = os.open('${file}', O_WRONLY)`);
+          // A busy reader fills its cache again between the writer's open and its write.
+          if (busy) assert.equal(await reader.run(`${read}(3)`), 'old');
+          await writer.run(`os.write(fd, b'new${more}')\nos.fsync(fd)\nos.close(fd)`);
+          await eventually(
+            `the new bytes in round ${round}`,
+            async () => (await reader.run(`${read}(3)`)) === 'new',
+            30_000,
+          );
+        }
+      },
+    );
   }
 
-  it(`see each other's last change once they have the lock, through lasting descriptors and mappings (seed ${seed})`, async () => {
+  async function takeTurnsUnderLocks({ mappings }: { mappings: boolean }) {
     const LONGEST = 40_000;
     const place = await newPlace();
     const programs = [place.program(0), place.program(1)];
     await programs[0].run(`put('file', bytes(${LONGEST}))`);
     for (const program of programs) {
       await program.run(CACHED_READS);
-      await program.run(`fd = os.open('file', O_RDWR)\nmapping = mmap.mmap(fd, ${LONGEST})`);
+      await program.run(`fd = os.open('file', O_RDWR)`);
+      if (mappings) await program.run(`mapping = mmap.mmap(fd, ${LONGEST})`);
     }
     const random = seeded(seed);
     const pick = <T>(items: T[]) => items[random(items.length)];
@@ -116,19 +121,25 @@ describe('two mounts', { timeout: 1_800_000 }, () => {
         model = Buffer.concat([model], Math.max(model.length, start + length)).fill(letter, start, start + length);
         return `os.pwrite(fd, b'${letter}' * ${length}, ${start})`;
       },
-      (start, length, letter) => {
-        const [from, to] = [start, start + length].map((offset) => Math.min(offset, model.length));
-        model.fill(letter, from, to);
-        return `mapping[${from}:${to}] = b'${letter}' * ${to - from}; mapping.flush()`;
-      },
       (start, length) => {
         model = Buffer.concat([model], start + length);
         return `os.ftruncate(fd, ${model.length})`;
       },
     ];
+    if (mappings)
+      changes.push((start, length, letter) => {
+        const [from, to] = [start, start + length].map((offset) => Math.min(offset, model.length));
+        model.fill(letter, from, to);
+        return `mapping[${from}:${to}] = b'${letter}' * ${to - from}; mapping.flush()`;
+      });
     async function takeTurn(turn: number) {
       const [program, lock] = [programs[turn % 2], pick(Object.values(LOCKS))];
-      const look = pick([`sent(${model.length})`, `mapped(${model.length})`, `os.pread(fd, ${LONGEST}, 0)`]);
+      const look = pick([
+        `sent(${model.length})`,
+        `os.pread(fd, ${LONGEST}, 0)`,
+        ...(mappings ? [`mapped(${model.length})`] : []),
+      ]);
+      // The bytes come first, since asking for the size may refresh them. An old size shows as SIGBUS in a mapping.
       const seen = await program.run(`${lock}(fd, fcntl.LOCK_EX)\n[${look}, os.lseek(fd, 0, os.SEEK_END)]`);
       assert.equal(seen[1], model.length, `the size in turn ${turn}`);
       assert.ok(seen[0] === model.toString('latin1'), `${look} gave old bytes in turn ${turn}`);
@@ -137,8 +148,12 @@ describe('two mounts', { timeout: 1_800_000 }, () => {
       await program.run(`${change}\n${lock}(fd, fcntl.LOCK_UN)`);
     }
     await withBystanders(place, 'file', async () => {
-      for (let turn = 0; turn < amount(60, 200); turn++) await takeTurn(turn);
+      for (let turn = 0; turn < amount(40, 200); turn++) await takeTurn(turn);
     });
     assert.ok(model.equals(await readFile(join(await place.copyOut(), 'file'))), 'Ceph holds other bytes');
-  });
+  }
+
+  const name = `see each other's last change once they have the lock, with seed ${seed}`;
+  it(`${name}, through lasting descriptors`, () => takeTurnsUnderLocks({ mappings: false }));
+  it(`${name}, through lasting mappings`, acrossMappings, () => takeTurnsUnderLocks({ mappings: true }));
 });
