@@ -124,7 +124,12 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
       const evicted = site.pick(site.workloads.filter(({ isBlock }) => !isBlock));
       const { client } = await evicted.status();
       const filter = `client_metadata.volume_id=${evicted.volume.volumeId}`;
-      await askMds(site.cluster, (await activeMds(site)).name, 'client', 'evict', filter);
+      const { name } = await activeMds(site);
+      // The shared volume has two sessions, and the other node's must not notice.
+      const { id } = (await askMds(site.cluster, name, 'client', 'ls', filter)).find(({ inst }) =>
+        inst.endsWith(client),
+      );
+      await askMds(site.cluster, name, 'client', 'evict', `id=${id}`);
       await eventually('a new client', async () => ![client, undefined].includes((await evicted.status()).client));
       // The direct lane has neither locks nor unsaved data.
       return {

@@ -20,10 +20,10 @@ async function outrun(workload: Workload, seconds: number) {
   return JSON.parse(output.slice(output.indexOf('{'))).jobs[0].write.io_bytes as number;
 }
 
-/** Floods every volume at once, beside its writer, and watches the processes meanwhile. */
+/** Floods every volume but the shared one at once, beside its writer, and watches the processes meanwhile. */
 export async function flood(site: Site, seconds: number) {
   const usage = new UsageLog();
-  const written = site.workloads.map((workload) => outrun(workload, seconds));
+  const written = site.workloads.filter(({ isShared }) => !isShared).map((workload) => outrun(workload, seconds));
   async function watch() {
     for (const end = Date.now() + seconds * 1000; Date.now() < end; await delay(500)) await usage.sample(site);
   }

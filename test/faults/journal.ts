@@ -10,11 +10,23 @@ const GARBAGE = -1;
 
 export type Entry =
   | { event: 'try'; sequence: number; file: string; start: number; count: number }
+  | { event: 'claim'; sequence: number; file: string; index: number; value: number }
+  | { event: 'garbled'; file: string; index: number }
   | { event: 'ack'; sequence: number; lane: string; ms: number }
   | { event: 'fail'; lane: string; code: string }
   | { event: 'saw'; file: string; start: number; found: number[] };
 
 type Write = Entry & { event: 'try' };
+
+/** Takes one writer's entries, and then the files that it wrote. */
+export interface Judge {
+  readonly violations: string[];
+  readonly acknowledged: number;
+  readonly lastSequence: number;
+  readonly files: string[];
+  apply(entry: Entry): void;
+  check(file: string, content: Buffer): void;
+}
 
 /** A block says which write made it, and where it belongs. */
 export function blockOf(volume: string, file: string, index: number, sequence: number) {
@@ -27,7 +39,7 @@ const describe = (sequence: number) => ({ [BLANK]: 'nothing', [GARBAGE]: 'garbag
  * A block must hold its last acknowledged write, or one that was tried since. So an old write that lands late is a
  * violation too, even if it was never acknowledged.
  */
-export class Model {
+export class Model implements Judge {
   readonly violations: string[] = [];
   acknowledged = 0;
   lastSequence = 0;

@@ -6,6 +6,7 @@ import { fileSystem } from '../harness/driver.js';
 import { eventually } from '../harness/process.js';
 import { activeMds, whileGrowing } from './cluster-faults.js';
 import type { Fault } from './fault.js';
+import { watchEvictions } from './node-faults.js';
 import { settled, SPARE_POOLS, type Site } from './site.js';
 
 const CUT_MS = 60_000;
@@ -54,7 +55,8 @@ export const NETWORK_FAULTS: Record<string, Fault> = {
     share: 1,
     async strike(site) {
       // The mgr needs what the node has cached to grow this one, and an MDS evicts a client that keeps it waiting 60 s.
-      const contended = site.pick(site.workloads.filter(({ isBlock }) => !isBlock));
+      const contended = site.pick(site.workloads.filter(({ isBlock, isShared }) => !isBlock && !isShared));
+      const evictions = await watchEvictions(site, site.workloads);
       const growing: Promise<void>[] = [];
       async function growMeanwhile() {
         // One before Ceph has dropped the nodes' watches, and the others after.
@@ -68,7 +70,8 @@ export const NETWORK_FAULTS: Record<string, Fault> = {
       await settled(growing);
       await site.progress();
       await settled(site.workloads.map((workload) => workload.seeSize()));
-      return { mayFail: (each, lane) => each === contended && lane !== 'direct' };
+      const evicted = await evictions();
+      return { mayFail: (each, lane) => (each === contended && lane !== 'direct') || evicted.includes(each) };
     },
   },
 

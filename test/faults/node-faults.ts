@@ -1,21 +1,42 @@
 /** Faults of cephlet's own processes, and of the nodes that they run on. */
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
+import { loadProcessors } from '../harness/cpu-load.js';
 import { attempt, eventually } from '../harness/process.js';
 import type { Fault } from './fault.js';
 import type { Node } from './node.js';
 import { settled, type Site } from './site.js';
 import type { Workload } from './workload.js';
 
-/** The writers hold their logs locked throughout, and ceph-fuse must find them so. */
+/** For each processor. */
+const STARVING_PROCESSES = 8;
+const STARVED_MS = 30_000;
+
+/** The writers that have a volume to themselves hold their logs locked throughout, and ceph-fuse must find them so. */
 export async function assertLocksHeld(site: Site, workloads: Workload[]) {
-  const shared = workloads.filter(({ isBlock }) => !isBlock);
-  await site.progress(shared);
-  for (const workload of shared) {
+  const holders = workloads.filter(({ isBlock, isShared }) => !isBlock && !isShared);
+  await site.progress(holders);
+  for (const workload of holders) {
     const log = join(site.pathOf(workload), 'log');
     const { status, stderr } = await attempt(['flock', '--nonblock', '--conflict-exit-code=9', log, 'true']);
     assert.equal(status, 9, `${workload.name} has lost its lock ${stderr}`);
   }
+}
+
+/**
+ * An MDS evicts a client that keeps another waiting for 60 s, as a writer on the shared volume does if its node is cut
+ * off for that long. The returned function says which of these writers have lost their session since this call.
+ */
+export async function watchEvictions(site: Site, workloads: Workload[]) {
+  const sharing = workloads.filter(({ isShared }) => isShared);
+  const clients = () => Promise.all(sharing.map(async (workload) => (await workload.status()).client));
+  const before = await clients();
+  return async () => {
+    await site.progress(sharing);
+    const now = await clients();
+    return sharing.filter((_, index) => now[index] !== before[index]);
+  };
 }
 
 async function blocklist({ cluster }: Site) {
@@ -41,9 +62,18 @@ async function loseNode(site: Site, lost: Node, format: string) {
   await workload.progress();
   assert.deepEqual(await fenced(), [], 'a live holder was fenced');
 
+  const evictions = await watchEvictions(site, site.on(lost));
+  const { client: sharer } = await site
+    .on(lost)
+    .find(({ isShared }) => isShared)!
+    .status();
   await lost.cutOff(async () => {
     await eventually('the other node to take the volume', stageOnNext);
-    assert.deepEqual(await fenced(), [client]);
+    // If the MDS evicts the node's client of the shared volume meanwhile, it blocklists that one by itself.
+    assert.deepEqual(
+      (await fenced()).filter((address) => address !== sharer),
+      [client],
+    );
     workload.node = next;
     await workload.start();
     await workload.progress();
@@ -61,12 +91,17 @@ async function loseNode(site: Site, lost: Node, format: string) {
   await workload.stop();
   workload.node = lost;
   await workload.start();
-  return { target: lost.name, struck: site.on(lost).filter((each) => each !== workload) };
+  const evicted = await evictions();
+  return {
+    target: lost.name,
+    struck: site.on(lost).filter((each) => each !== workload),
+    mayFail: (each: Workload) => evicted.includes(each),
+  };
 }
 
 export const NODE_FAULTS: Record<string, Fault> = {
   'plugin-restart': {
-    share: 48,
+    share: 45,
     ends: 'plugin',
     async strike(site, node) {
       const { controller } = site.pick(site.on(node));
@@ -124,6 +159,17 @@ export const NODE_FAULTS: Record<string, Fault> = {
       };
       await settled(site.on(site.guest).map(recover));
       return { struck: [] };
+    },
+  },
+
+  'cpu-starved': {
+    share: 3,
+    async strike(site) {
+      // The guest and Ceph's daemons are processes of this machine too.
+      const relieve = loadProcessors(STARVING_PROCESSES);
+      await settled([delay(STARVED_MS), site.progress()]).finally(relieve);
+      await assertLocksHeld(site, site.workloads);
+      return {};
     },
   },
 

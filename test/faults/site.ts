@@ -10,6 +10,7 @@ import { removeLeftovers } from '../harness/leftovers.js';
 import { eventually, start, stop } from '../harness/process.js';
 import { startCluster, type OwnedCluster } from '../harness/start-cluster.js';
 import { GuestNode, Host, HostNode, type Node } from './node.js';
+import { SharedHistory } from './shared-model.js';
 import { capabilityOf, Workload, type Format } from './workload.js';
 
 const TICKET_SECONDS = 30;
@@ -39,7 +40,7 @@ export interface SiteOptions {
   seed: number;
   monitors: number;
   osds: number;
-  /** On the host, besides its two. */
+  /** On the host, besides its three. */
   moreVolumes?: number;
 }
 
@@ -111,6 +112,7 @@ export class Site {
       this.add('cephfs-guest', 'cephfs', this.guest),
       this.add('loop-xfs', 'xfs', this.host),
       this.add('cephfs-host', 'cephfs', this.host),
+      this.#addShared(),
     ]);
     for (let number = 0; number < (this.options.moreVolumes ?? 0); number++) {
       const format = number % 2 === 0 ? 'raw' : 'cephfs';
@@ -150,6 +152,17 @@ export class Site {
 
   async remove() {
     for (const cleanup of this.#cleanups.splice(0).reverse()) await cleanup();
+  }
+
+  /** One CephFS volume, with a writer on each node. */
+  async #addShared() {
+    const volume = await this.cephfs.createVolume({ size: VOLUME_BYTES, capability: capabilityOf('cephfs') });
+    const options = { directory: this.directory, seed: this.options.seed, history: new SharedHistory() };
+    const pair = this.nodes.map(
+      (node) => new Workload(`shared-${node.name}`, 'cephfs', volume, this.cephfs, node, options),
+    );
+    this.workloads.push(...pair);
+    await settled(pair.map((workload) => workload.start()));
   }
 
   async #startCeph(network: GuestNetwork) {

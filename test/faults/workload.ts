@@ -1,12 +1,13 @@
-/** One volume, the node that has it, and the writer on it. */
+/** One volume, a node that has it, and the writer there. A volume that two nodes share has two of these. */
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import type { Volume, VolumeCapability } from '../../src/csi/messages.js';
 import type { CsiClient } from '../harness/csi-client.js';
 import { fileSystem, MiB, rawBlock, type Driver } from '../harness/driver.js';
 import { eventually } from '../harness/process.js';
-import { JournalReader, Model } from './journal.js';
+import { JournalReader, Model, type Judge } from './journal.js';
 import type { Node } from './node.js';
+import { SharedModel, type SharedHistory } from './shared-model.js';
 
 export type Format = 'ext4' | 'xfs' | 'raw' | 'cephfs';
 
@@ -26,7 +27,7 @@ export interface Failure {
 }
 
 export class Workload {
-  readonly model: Model;
+  readonly model: Judge;
   readonly lanes: string[];
   /** Since the last `takeRecord`. */
   #record = { pauseMs: 0, failures: [] as Failure[] };
@@ -34,7 +35,6 @@ export class Workload {
   readonly #lastAcknowledged = new Map<string, number>();
   /** One for each writer that was started. The last is the present one's. */
   readonly #journals: JournalReader[] = [];
-  #size: number;
 
   constructor(
     readonly name: string,
@@ -42,11 +42,20 @@ export class Workload {
     readonly volume: Volume,
     readonly controller: Driver,
     public node: Node,
-    private readonly options: { directory: string; seed: number },
+    private readonly options: { directory: string; seed: number; history?: SharedHistory },
   ) {
-    this.model = new Model(name);
-    this.lanes = format === 'raw' ? ['direct'] : ['direct', 'append', 'replace'];
-    this.#size = volume.capacityBytes;
+    this.model = options.history ? new SharedModel(name, options.history) : new Model(name);
+    if (options.history) this.lanes = ['shared_append', 'shared_update'];
+    else this.lanes = format === 'raw' ? ['direct'] : ['direct', 'append', 'replace', 'mapped'];
+  }
+
+  /** Whether a writer on the other node has the same files. */
+  get isShared() {
+    return this.options.history !== undefined;
+  }
+
+  get #size() {
+    return this.volume.capacityBytes;
   }
 
   get isBlock() {
@@ -89,7 +98,7 @@ export class Workload {
     const journal = new JournalReader(join(this.options.directory, `${this.name}.${this.#journals.length}.journal`));
     this.#journals.push(journal);
     const args = [this.targetOn(), journal.path, this.options.seed, this.model.lastSequence + 1].map(String);
-    await this.node.order('startWriter', this.name, ...args);
+    await this.node.order('startWriter', this.name, ...args, ...this.lanes);
   }
 
   /** With `kill`, as the kubelet clears a pod whose volume is dead. */
@@ -117,7 +126,7 @@ export class Workload {
   async grow() {
     const request = { volumeId: this.volume.volumeId, capacityRange: { requiredBytes: this.#size + GROWTH } };
     const expand = () => this.controller.call('ControllerExpandVolume', request, 30_000);
-    this.#size = (await eventually(`${this.name} to grow`, expand, 200_000)).capacityBytes;
+    this.volume.capacityBytes = (await eventually(`${this.name} to grow`, expand, 200_000)).capacityBytes;
   }
 
   /** The node must have seen the new size by itself: NodeExpandVolume only waits for it. */

@@ -1,10 +1,11 @@
 /** The quick faults of `npm run faults`. Nothing here judges how long anything takes. */
 import assert from 'node:assert/strict';
-import { truncate } from 'node:fs/promises';
+import { readFile, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
 import { schedule, strike } from '../../faults/campaign.js';
 import { describeStrike } from '../../faults/report.js';
+import { COUNTERS, RECORD_BYTES, SHARED_LOG } from '../../faults/shared-model.js';
 import { settled, Site } from '../../faults/site.js';
 import { imageOf, verify } from '../../faults/verify.js';
 
@@ -34,7 +35,7 @@ describe(`writers on NBD, loop devices and CephFS, with seed ${seed}`, () => {
     assert.deepEqual(await verify(site), []);
   });
 
-  it('would have been told of a lost object, a false object map, a broken file system and a lost append', async () => {
+  it('would have been told of a lost object, a false object map, a broken file system, and lost writes of each lane', async () => {
     const { cluster } = site;
     async function onObject(name: string, index: number, verb: string, ...args: string[]) {
       const { block_name_prefix: prefix } = await cluster.json('rbd', 'info', imageOf(workload(name)));
@@ -47,6 +48,13 @@ describe(`writers on NBD, loop devices and CephFS, with seed ${seed}`, () => {
     await onObject('nbd-ext4', 0, 'truncate', '8192');
     await onObject('loop-xfs', 0, 'truncate', '512');
     await truncate(join(site.pathOf(workload('cephfs-host')), 'log'));
+    await truncate(join(site.pathOf(workload('cephfs-host')), 'mapped'));
+    const shared = site.pathOf(workload('shared-host'));
+    // The second half of the log takes the place of the first, as if its writers had seen an old size.
+    const log = await readFile(join(shared, SHARED_LOG));
+    log.copy(log, 0, Math.floor(log.length / RECORD_BYTES / 2) * RECORD_BYTES);
+    await writeFile(join(shared, SHARED_LOG), log);
+    await truncate(join(shared, COUNTERS));
 
     const findings = (await verify(site)).join('\n');
     assert.match(findings, /nbd-raw: block \d+ of direct holds nothing/);
@@ -54,6 +62,10 @@ describe(`writers on NBD, loop devices and CephFS, with seed ${seed}`, () => {
     assert.match(findings, /nbd-ext4 is not clean/);
     assert.match(findings, /loop-xfs is not clean/);
     assert.match(findings, /cephfs-host: block 0 of log holds nothing/);
+    assert.match(findings, /cephfs-host: block \d+ of mapped holds nothing/);
+    assert.match(findings, /record \d+ of shared-log has lost write/);
+    for (const node of ['guest', 'host'])
+      assert.match(findings, new RegExp(`shared-${node}: record \\d of counters has lost write`));
     assert.doesNotMatch(findings, /cephfs-guest/);
   });
 });
