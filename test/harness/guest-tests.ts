@@ -30,7 +30,7 @@ export const countOf = (kind: string, report: string) =>
 
 /** Makes `tree` a likeness of the project in which the tests are JavaScript. A guest would take minutes to load tsx. */
 async function compileInto(tree: string) {
-  await run(['cp', '-rs', join(projectRoot, 'src'), join(projectRoot, 'test'), tree]);
+  await run(['cp', '-r', join(projectRoot, 'src'), join(projectRoot, 'test'), tree]);
   for (const name of ['build', 'dist', 'proto', 'package.json'])
     await symlink(join(projectRoot, name), join(tree, name));
   const flags = ['--noEmit', 'false', '--declaration', 'false', '--noCheck', '--outDir', tree];

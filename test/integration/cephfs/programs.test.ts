@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { describe, it } from 'node:test';
 import { MIB, type Program } from '../../harness/cephfs.js';
 import { fsx } from '../../harness/fsx.js';
-import { projectRoot, run } from '../../harness/process.js';
+import { run } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 import { amount, seconds, twoMounts } from '../../harness/two-mounts.js';
 
@@ -71,7 +71,6 @@ describe('real programs', { timeout: 1_800_000 }, () => {
     const git = async (path: string, ...args: string[]) =>
       (await run(['git', '-C', path, ...settings, ...args])).trim();
     await git(place.paths[0], 'init', '--template=');
-    await run(['cp', '-r', join(projectRoot, 'src/nbd'), place.paths[0]]);
     const editors = [place.program(0), place.program(1)];
     let head;
     async function assertSound(path: string) {
@@ -82,7 +81,8 @@ describe('real programs', { timeout: 1_800_000 }, () => {
     for (let round = 0; round < amount(2, 6); round++) {
       const [writer, reader] = round % 2 === 0 ? place.paths : place.paths.toReversed();
       await editors[round % 2].run(`
-        for name in os.listdir('nbd'): put('nbd/' + name, b'// ${round}\\n' + get('nbd/' + name))
+        os.makedirs('text', exist_ok=True)
+        for n in range(5): put(f'text/{n}', b'round ${round}\\n' + b'line %d\\n' % n * 500)
         put('file${round}', random.Random(${round}).randbytes(100_000))`);
       await git(writer, 'add', '--all');
       await git(writer, 'commit', '-m', `round ${round}`);
