@@ -1,7 +1,7 @@
 /** Extended attributes: stored ones, and the `ceph.*` ones that show and set an inode's other properties. */
 import { constants } from 'node:os';
 import { Decoder, type Timestamp } from '../../encoding/decoder.js';
-import { CephError } from '../../support/errors.js';
+import { CephError, hasCode } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
 import { pathOf } from '../cache/trace.js';
 import type { Client } from '../client.js';
@@ -18,6 +18,7 @@ export const ACCESS_ACL = 'system.posix_acl_access';
 export const DEFAULT_ACL = 'system.posix_acl_default';
 
 const MODE_FLAGS: Record<XattrMode, number> = { set: 0, create: 1, replace: 2 };
+const CEPH_XATTR_REMOVE = 2 ** 31;
 
 /** Undefined when the inode has no such attribute. */
 type Getter = (inode: Inode, client: Client) => string | number | undefined;
@@ -147,18 +148,30 @@ export async function changeXattr(
   }
   const { xattrVersion } = inode;
   const epoch = client.rados.osdMap.epoch;
-  await client.requests.run({
-    op: value ? 'setXattr' : 'removeXattr',
-    caller,
-    subject: inode,
-    path: pathOf(inode),
-    path2: name,
-    args: (encoder) => encoder.u32(MODE_FLAGS[mode]).u32(epoch),
-    drops: [{ inode, caps: Cap.Xs | Cap.Xx }],
-    ...(value && { data: Buffer.from(value) }),
-    onReply({ target }) {
-      if (inode.xattrVersion === xattrVersion) inode.xattrVersion = 0;
-      if (!target) inode.outdated = true;
-    },
-  });
+  const send = async (op: 'setXattr' | 'removeXattr', flags: number): Promise<void> => {
+    await client.requests.run({
+      op,
+      caller,
+      subject: inode,
+      path: pathOf(inode),
+      path2: name,
+      args: (encoder) => encoder.u32(flags).u32(epoch),
+      drops: [{ inode, caps: Cap.Xs | Cap.Xx }],
+      ...(value && { data: Buffer.from(value) }),
+      onReply({ target }) {
+        if (inode.xattrVersion === xattrVersion) inode.xattrVersion = 0;
+        if (!target) inode.outdated = true;
+      },
+    });
+  };
+  if (value) return send('setXattr', MODE_FLAGS[mode]);
+  if (name.startsWith('ceph.')) return send('removeXattr', 0);
+  try {
+    // The MDS checks the key's caps for this form of a removal only, so the other would get past `root_squash`.
+    await send('setXattr', CEPH_XATTR_REMOVE + MODE_FLAGS.replace);
+  } catch (error) {
+    // The caller is allowed, but the inode's attributes are over the MDS's limit even without this one.
+    if (!hasCode(error, 'ENOSPC')) throw error;
+    await send('removeXattr', 0);
+  }
 }
