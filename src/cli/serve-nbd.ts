@@ -47,7 +47,8 @@ async function serve({ text, pool, namespace, image: name, snapshot }: ImageName
   const lease = await connectByOptions(flags, log, { signal });
   try {
     const rbd = await RbdPool.open(lease.client, pool, { namespace, log, signal });
-    const image = await rbd.openImage(name, { snapshot, readOnly: flags.readOnly || snapshot !== undefined, signal });
+    const readOnly = flags.readOnly || snapshot !== undefined;
+    const image = await rbd.openImage(name, { snapshot, readOnly, failIfLockBroken: true, signal });
     try {
       const stopped = stopSignal();
       const failed = new Promise<never>((_, reject) => image.onFailure(reject));

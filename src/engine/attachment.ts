@@ -44,6 +44,8 @@ export interface Predecessor {
 
 export interface StartOptions extends CallOptions {
   outOfService: readonly string[];
+  /** This node's name, for a kind whose spec has none. */
+  node?: string | undefined;
 }
 
 export interface AttachmentKind<Spec extends VolumeSpec> {
@@ -73,6 +75,8 @@ export interface Attachment {
   settled(options: CallOptions): Promise<void>;
   /** Resolves once the kernel's device has at least `size` bytes. */
   waitForSize?(size: number, options: CallOptions): Promise<void>;
+  /** For a volume that several nodes write: fences its writers on these nodes, and returns the nodes that remain. */
+  fenceNodes?(nodes: readonly string[], options: CallOptions): Promise<string[] | undefined>;
   /**
    * Stops taking requests, finishes and flushes those it has, saves, and lets go of Ceph and its descriptors. If it
    * fails it must still have stopped reading them, and the successor is told of a `crash`.

@@ -12,8 +12,8 @@ export { VolumeInUseError } from './protocol.js';
 export type { BlockSpec, CephfsSpec, Credentials, Health, Labels, Transport, VolumeStatus } from './protocol.js';
 export type { EngineMetrics, IoCounts, VolumeMetrics } from './protocol.js';
 
-export type BlockRequest = Omit<AttachRequest, 'spec'> & Omit<BlockSpec, 'kind'>;
-export type CephfsRequest = Omit<AttachRequest, 'spec' | 'outOfService'> & Omit<CephfsSpec, 'kind'>;
+export type BlockRequest = Omit<AttachRequest, 'spec' | 'node'> & Omit<BlockSpec, 'kind'>;
+export type CephfsRequest = Omit<AttachRequest, 'spec'> & Omit<CephfsSpec, 'kind'>;
 export type AttachedBlock = VolumeStatus & { device: string; size: number; transport: 'nbd' | 'loop' };
 
 /** Nothing listens on the engine's socket. */
@@ -52,10 +52,20 @@ export class EngineClient {
     return this.#call('attach', params, options);
   }
 
-  /** Mounts CephFS on `mountPoint`. A `dead` mount is replaced. */
-  mountCephfs(request: CephfsRequest, options?: CallOptions): Promise<VolumeStatus> {
-    const { volumeId, credentials, labels, ...spec } = request;
-    return this.#call('attach', { volumeId, credentials, labels, spec: { kind: 'cephfs', ...spec } }, options);
+  /**
+   * Mounts CephFS on `mountPoint`. A `dead` or `fenced` mount is replaced. A writable mount that is not `shared` fails
+   * with VolumeInUseError if a live node has the volume.
+   */
+  async mountCephfs(request: CephfsRequest, options?: CallOptions): Promise<VolumeStatus> {
+    const { volumeId, credentials, labels, outOfService, node, ...spec } = request;
+    const params = { volumeId, credentials, labels, outOfService, spec: { kind: 'cephfs', ...spec } };
+    try {
+      return await this.#call('attach', { ...params, node }, options);
+    } catch (error) {
+      // During an upgrade the engine may be of a release that keeps no writers' record for CephFS.
+      if (!hasCode(error, 'EINVAL') || !toError(error).message.endsWith('Unrecognized key: "node"')) throw error;
+      return this.#call('attach', params, options);
+    }
   }
 
   /**

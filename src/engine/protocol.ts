@@ -48,7 +48,7 @@ const cephfsSpecSchema = z.strictObject({
   /** An existing directory, at the same path for the engine as for the caller. */
   mountPoint: absolutePath,
   readOnly: z.boolean(),
-  /** Whether other nodes may use the same files meanwhile. */
+  /** Whether other nodes may write to the volume meanwhile. If not, and unless it is read-only, they are refused. */
   shared: z.boolean(),
   mountOptions: z.array(name).optional(),
 });
@@ -68,6 +68,8 @@ export const attachSchema = z.strictObject({
   labels: labelsSchema.optional(),
   /** Nodes that are known to be out of service. A writer on one of them is fenced even if it looks alive. */
   outOfService: z.array(name).optional(),
+  /** For CephFS, the name by which other nodes are refused. It is not in the spec, which older engines must read. */
+  node: name.optional(),
 });
 export type AttachRequest = z.infer<typeof attachSchema>;
 
@@ -110,6 +112,8 @@ export interface VolumeStatus extends AttachmentStatus {
   labels: Labels;
   /** The cephx user, if the monitors no longer take its key. I/O stops with the present monitor session, or has. */
   refusedUser?: string | undefined;
+  /** Only in the answer to an attach of a multi-writer image: the other nodes that write to it. */
+  otherWriters?: string[] | undefined;
 }
 
 export type IoOperation = 'read' | 'write' | 'flush' | 'discard' | 'write_zeroes' | 'metadata';

@@ -68,7 +68,9 @@ export class Volume {
       const health = this.status?.health;
       if (health === 'dead' || health === 'fenced') await this.#remove(signal);
       if (this.#state.name === 'absent') await this.#start(request, signal);
-      return this.status;
+      const attachment = this.#state.name === 'served' ? this.#state.attachment : undefined;
+      const otherWriters = await attachment?.fenceNodes?.(request.outOfService ?? [], { signal });
+      return this.status && { ...this.status, otherWriters };
     });
   }
 
@@ -165,7 +167,7 @@ export class Volume {
   }
 
   async #start(
-    { spec, labels = {}, credentials, outOfService = [] }: AttachRequest,
+    { spec, labels = {}, credentials, outOfService = [], node }: AttachRequest,
     signal: AbortSignal,
   ): Promise<void> {
     const record: VolumeRecord = { version: 1, volumeId: this.id, spec, labels, attached: false };
@@ -174,7 +176,7 @@ export class Volume {
     let attachment;
     try {
       await this.#save(record);
-      attachment = await (await kindOf(spec)).start(spec, this.#context(record), { outOfService, signal });
+      attachment = await (await kindOf(spec)).start(spec, this.#context(record), { outOfService, node, signal });
     } catch (error) {
       await this.#forget();
       throw error;

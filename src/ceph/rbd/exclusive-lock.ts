@@ -3,6 +3,7 @@ import { formatAddress } from '../encoding/address.js';
 import { formatEntityName } from '../encoding/entity.js';
 import type { RadosClient, Watcher } from '../rados/index.js';
 import { CephError, hasCode, toError, tolerate } from '../support/errors.js';
+import type { CallOptions } from '../support/wait.js';
 import {
   addAssertLocked,
   addBreakLock,
@@ -34,6 +35,8 @@ export interface LockPolicy {
   keep: boolean;
   /** Whether to go on waiting for an owner that has no watch, rather than blocklist it. */
   spares?: ((owner: LockHolder, imageId: string) => Promise<boolean>) | undefined;
+  failIfBroken?: boolean | undefined;
+  onChange?: ((owned: boolean, options: CallOptions) => Promise<void>) | undefined;
 }
 
 /** Only its owner changes an image that has the `exclusive-lock` feature. Owners hand it over when they are asked. */
@@ -116,6 +119,7 @@ export class ExclusiveLock {
         return true;
       }
       await state.objectMap.open();
+      await this.policy.onChange?.(true, { signal: state.store.signal });
     } catch (error) {
       await this.#unlock().catch(() => {});
       throw error;
@@ -196,24 +200,37 @@ export class ExclusiveLock {
     if (this.#phase === 'free') return;
     this.#phase = 'claimed';
     await this.state.objectMap.close();
+    await this.policy.onChange?.(false, {});
     const store = this.state.store.withSignal(undefined);
     const unlocked = store.send(this.#object, (operation) => addUnlock(operation, this.#key));
     await tolerate(unlocked, 'ENOENT');
     this.#phase = 'free';
   }
 
-  /** Notices a lock that was broken without blocklisting us. The next write then takes it anew. */
+  /** Whether we take ourselves for the owner, and RADOS does not. Only `verify` can tell that from a handover. */
+  async seemsBroken(): Promise<boolean> {
+    if (!this.owned) return false;
+    try {
+      await this.state.store.send(this.#object, (operation) => addAssertLocked(operation, this.#key));
+      return false;
+    } catch (error) {
+      if (!hasCode(error, 'EBUSY')) throw error;
+      return true;
+    }
+  }
+
+  /** Notices a lock that was broken without blocklisting us, or under an entry of the blocklist that has gone. */
   verify(): Promise<void> {
     const { state } = this;
     return state.turns.run(async () => {
-      if (!this.owned) return;
-      try {
-        await state.store.send(this.#object, (operation) => addAssertLocked(operation, this.#key));
-      } catch (error) {
-        if (!hasCode(error, 'EBUSY')) throw error;
-        state.store.log.warn({ image: state.target.label }, 'another client broke our exclusive lock');
-        await state.whilePaused(() => this.#unlock());
+      if (!(await this.seemsBroken())) return;
+      const { label } = state.target;
+      if (this.policy.failIfBroken) {
+        const problem = `another client broke the lock of image ${label}, and may have written to it`;
+        return state.fail(new CephError('EIO', problem));
       }
+      state.store.log.warn({ image: label }, 'another client broke our exclusive lock');
+      await state.whilePaused(() => this.#unlock());
     });
   }
 

@@ -44,6 +44,10 @@ export interface OpenOptions extends CallOptions {
   exclusive?: boolean | undefined;
   /** Asked before a lock's owner that has no watch is blocklisted. While it answers true, we wait for that owner. */
   spares?: LockPolicy['spares'];
+  /** Fails the image with EIO if another client breaks our exclusive lock. By default the next write takes it anew. */
+  failIfLockBroken?: boolean | undefined;
+  /** Awaited after the exclusive lock is taken and before it is used, and again before it is given up. */
+  onLockChange?: LockPolicy['onChange'];
 }
 
 export interface Ancestor {
@@ -259,8 +263,9 @@ export class RbdPool {
 
   async #openSession(image: ImageRef, options: OpenOptions): Promise<Session> {
     const { store, id, label } = await this.#resolve(image, options);
-    const { snapshot, exclusive: keep = false, spares } = options;
+    const { snapshot, exclusive: keep = false, spares, failIfLockBroken, onLockChange } = options;
+    const lockPolicy = { keep, spares, failIfBroken: failIfLockBroken, onChange: onLockChange };
     const readOnly = snapshot !== undefined || (options.readOnly ?? false);
-    return Session.open(store, { id, label, snapshot, readOnly, lockPolicy: { keep, spares }, releaseParent });
+    return Session.open(store, { id, label, snapshot, readOnly, lockPolicy, releaseParent });
   }
 }

@@ -41,6 +41,9 @@ export class Session implements Maintenance {
   readonly #announcements = new Queue();
   #announcedSize: number;
   #closing: Promise<void> | undefined;
+  /** When the newest check that nobody has fenced us began, by `performance.now`. */
+  #checkedAt = -Infinity;
+  #checking: Promise<void> | undefined;
 
   private constructor(
     readonly state: ImageState,
@@ -92,9 +95,23 @@ export class Session implements Maintenance {
   /** Whether a write may begin now. */
   get writable(): boolean {
     const { state, lock } = this;
-    if (state.paused || state.failure) return false;
-    // An owner that falls silent is blocklisted. Anyone else has to notice for itself that it was left behind.
+    if (state.paused || state.failure || this.#mayBeFenced()) return false;
+    // Nobody changes the header behind the owner's back. Anyone else has to notice for itself that it was left behind.
     return lock.owned || (lock.permitsChange && this.#recentlyInTouch());
+  }
+
+  /** A client that falls silent is blocklisted, but the entry may have expired or been removed by the time it wakes. */
+  #mayBeFenced(): boolean {
+    return performance.now() - Math.max(this.#checkedAt, this.watch.confirmedAt) >= HEADER_TRUSTED_MS;
+  }
+
+  /** The client reads every OSD map that it missed, and fails for good if any of them has it blocklisted. */
+  async #checkNotFenced(): Promise<void> {
+    const { state, lock } = this;
+    const startedAt = performance.now();
+    await state.store.pool.client.waitForLatestMap({ signal: state.store.signal });
+    if (await lock.seemsBroken()) await lock.verify();
+    this.#checkedAt = startedAt;
   }
 
   #recentlyInTouch(): boolean {
@@ -106,7 +123,9 @@ export class Session implements Maintenance {
   async prepareToWrite(): Promise<void> {
     const { state, lock } = this;
     await state.until(() => !state.paused, 'the writes to resume');
-    if (!lock.permitsChange) await lock.acquire();
+    if (this.#mayBeFenced())
+      await (this.#checking ??= this.#checkNotFenced().finally(() => (this.#checking = undefined)));
+    else if (!lock.permitsChange) await lock.acquire();
     else if (!this.writable) await state.refresh();
     // Not awaited: a listener may be waiting for this write.
     if (state.view.size !== this.#announcedSize) void this.#announceSize();

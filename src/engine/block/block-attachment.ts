@@ -5,7 +5,8 @@ import { findNbdDriver } from '../../nbd/kernel-device.js';
 import type { Attachment, AttachmentContext, Predecessor, StartOptions } from '../attachment.js';
 import type { AttachmentStatus, BlockSpec, IoCounts } from '../protocol.js';
 import { describeSlowRequests } from '../slow-requests.js';
-import { FencedError } from './claim.js';
+import { HANDOVER_GRACE_MS } from '../writers/succession.js';
+import { FencedError } from '../writers/writer-record.js';
 import { FairShare, Neighbours } from './fair-share.js';
 import type { Frontend, FrontendHost } from './frontend.js';
 import { startLoop } from './loop-frontend.js';
@@ -35,6 +36,8 @@ export class BlockAttachment implements Attachment {
   #frontend: Frontend | undefined;
   #kernelSize: number;
   #resizing: Promise<void> = Promise.resolve();
+  /** When the predecessor handed the volume over, if it did, by `performance.now`. */
+  #handedOverAt = -Infinity;
 
   private constructor(
     private readonly spec: BlockSpec,
@@ -54,7 +57,7 @@ export class BlockAttachment implements Attachment {
     const state: BlockState = { imageId: session.image.id, size: session.image.size };
     const attachment = new BlockAttachment(spec, context, state);
     try {
-      await session.claim(options);
+      await session.acquire(options);
       await session.takeLock(options);
       const driver = await findNbdDriver(options);
       if (!driver) context.log.warn({}, 'the kernel has no nbd module: using a loop device over FUSE, which is slower');
@@ -76,8 +79,8 @@ export class BlockAttachment implements Attachment {
     predecessor: Predecessor,
   ): Promise<Attachment> {
     if (!state.frontend) throw new CephError('ENODEV', 'it never had a device');
-    if (predecessor.cause === 'restart') state.doubt ??= { heldLock: true };
     const attachment = new BlockAttachment(spec, context, state);
+    if (predecessor.cause === 'handover') attachment.#handedOverAt = performance.now();
     // The predecessor may have died between saving a size and telling the kernel.
     attachment.#kernelSize = 0;
     attachment.#frontend = await resumeFrontend(state.frontend, attachment.#host, predecessor);
@@ -128,6 +131,12 @@ export class BlockAttachment implements Attachment {
     };
     const subject = (): string => `${this.#frontend?.path} to grow from ${this.status().size} to ${size} bytes`;
     return this.#changed.until(reached, subject, signal);
+  }
+
+  async fenceNodes(nodes: readonly string[], options: CallOptions): Promise<string[] | undefined> {
+    if (this.spec.access !== 'multi-writer') return undefined;
+    await this.settled(options);
+    return this.#phase.name === 'open' ? this.#phase.session.fenceNodes(nodes, options) : undefined;
   }
 
   async suspend(): Promise<void> {
@@ -244,7 +253,8 @@ export class BlockAttachment implements Attachment {
     if (state.doubt) await context.save(state);
     const session = await Session.open(spec, { id: state.imageId }, context, { signal });
     try {
-      await session.inherit(state.doubt, { signal });
+      const justHandedOver = performance.now() - this.#handedOverAt < HANDOVER_GRACE_MS;
+      await session.inherit({ blocklisted: state.doubt, justHandedOver }, { signal });
       if (state.doubt) await context.save(Object.assign(state, { doubt: undefined }));
       await session.takeLock({ signal });
       signal.throwIfAborted();

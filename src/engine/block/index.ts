@@ -5,6 +5,7 @@ import type { AttachmentKind } from '../attachment.js';
 import type { BlockSpec } from '../protocol.js';
 import { BlockAttachment } from './block-attachment.js';
 import { discardFrontend, parseState } from './saved-state.js';
+import { connectFor } from './session.js';
 
 /** An RBD image as a block device. */
 export const blockKind: AttachmentKind<BlockSpec> = {
@@ -16,8 +17,9 @@ export const blockKind: AttachmentKind<BlockSpec> = {
   },
 
   /** Reading the header opens the connection to its OSD, and compiles much of the code that a resume runs. */
-  async prepare({ pool, namespace, image }, context, { signal }) {
-    const lease = await context.connect({ signal });
+  async prepare(spec, context, { signal }) {
+    const { pool, namespace, image } = spec;
+    const lease = await connectFor(spec, context, { signal });
     try {
       await (await RbdPool.open(lease.client, pool, { namespace, signal })).info(image, { signal });
       return lease;

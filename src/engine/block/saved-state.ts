@@ -14,6 +14,7 @@ const stateSchema = z.object({
   /** Saved before the kernel is told, so that a successor takes every request that the kernel may send. */
   size: z.int().nonnegative(),
   frontend: frontendSchema.optional(),
+  /** Set from when a client sees itself blocklisted until its successor has shown that the volume is still ours. */
   doubt: z.object({ heldLock: z.boolean() }).optional(),
   /** Why the volume must never be written again. */
   fenced: z.string().optional(),

@@ -1,20 +1,27 @@
-import { formatAddress, sameProcess } from '../../ceph/encoding/address.js';
+import { formatAddress, sameProcess, type EntityAddress } from '../../ceph/encoding/address.js';
 import { headerObject, RbdPool, type Image, type ImageRef } from '../../ceph/rbd/index.js';
-import { toError } from '../../ceph/support/errors.js';
+import { toError, tolerate } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import type { AttachmentContext, ClientLease, StartOptions } from '../attachment.js';
 import { VolumeInUseError, type BlockSpec } from '../protocol.js';
-import { Claim, FencedError, type Previous } from './claim.js';
+import type { DisplacedClient } from '../writers/format.js';
+import { HANDOVER_GRACE_MS } from '../writers/succession.js';
+import { FencedError, WriterRecord, type PreviousWriter } from '../writers/writer-record.js';
+import { checkOwnership, type Recollection } from './ownership.js';
 
-/** Why a writer must show that nobody else wrote meanwhile: it was blocklisted, or away for an unknown time. */
-export interface Doubt {
-  /** Whether it had RBD's exclusive lock. Any other writer must then have broken that. */
-  heldLock: boolean;
+/** The addresses of the clients for which `Recollection.fencedByUs` holds. */
+const fencedByUs = new Set<string>();
+
+/** A writer that shares its image gets a client of its own, so that a blocklisting of that client can only mean it. */
+export function connectFor(spec: BlockSpec, context: AttachmentContext, { signal }: CallOptions): Promise<ClientLease> {
+  return context.connect({ group: spec.access === 'multi-writer' ? `block ${context.volumeId}` : 'block', signal });
 }
 
 /** An image that one Ceph client has open for a volume, with the right to write to it if the volume needs that. */
 export class Session {
-  readonly #claim: Claim | undefined;
+  readonly #record: WriterRecord | undefined;
+  /** Whether we have handed our entry on or given it up. */
+  #stopped = false;
 
   private constructor(
     private readonly spec: BlockSpec,
@@ -23,24 +30,31 @@ export class Session {
     private readonly rbd: RbdPool,
     readonly image: Image,
   ) {
-    const target = { pool: rbd.pool, header: headerObject(image.id), image: spec.image, log: context.log };
+    const header = { pool: rbd.pool, name: headerObject(image.id), subject: `image ${spec.image}` };
     const { engineId, volumeId } = context;
-    const claimant = { node: spec.node, engineId, volumeId, shared: spec.access === 'multi-writer' };
-    this.#claim = spec.access === 'read-only' ? undefined : new Claim(target, claimant);
+    const identity = { node: spec.node, engineId, volumeId, shared: spec.access === 'multi-writer' };
+    this.#record = spec.access === 'read-only' ? undefined : new WriterRecord(header, identity);
   }
 
-  /** Opens and watches the image. It must not be written before `claim` or `inherit` has succeeded. */
+  /** Opens and watches the image. It must not be written before `acquire` or `inherit` has succeeded. */
   static async open(
     spec: BlockSpec,
     image: ImageRef,
     context: AttachmentContext,
     { signal }: CallOptions,
   ): Promise<Session> {
-    const lease = await context.connect({ signal });
+    const lease = await connectFor(spec, context, { signal });
     try {
       const rbd = await RbdPool.open(lease.client, spec.pool, { namespace: spec.namespace, log: context.log, signal });
-      const options = { snapshot: spec.snapshot, readOnly: spec.access === 'read-only', signal };
-      return new Session(spec, context, lease, rbd, await rbd.openImage(image, options));
+      const opened = await rbd.openImage(image, {
+        snapshot: spec.snapshot,
+        readOnly: spec.access === 'read-only',
+        failIfLockBroken: true,
+        onLockChange: (owned, options) => session.#recordLock(owned, options),
+        signal,
+      });
+      const session: Session = new Session(spec, context, lease, rbd, opened);
+      return session;
     } catch (error) {
       await lease.release();
       throw error;
@@ -62,67 +76,118 @@ export class Session {
   }
 
   /** Decides whether this node may begin to use the image. */
-  async claim({ outOfService, signal }: StartOptions): Promise<void> {
-    await this.#claim?.acquire(outOfService, { signal });
+  async acquire({ outOfService, signal }: StartOptions): Promise<void> {
+    await this.#record?.acquire(outOfService, { heldLock: false }, { signal });
+    await this.#fenceDisplaced({ signal });
     if (this.spec.access !== 'single-writer') return;
-    await this.#claim?.refuseWatchers(this.spec.toleratedWatchers ?? 0, { signal });
+    await this.#record?.refuseWatchers(this.spec.toleratedWatchers ?? 0, { signal });
   }
 
-  /** Takes the place of this node's previous client, and fences it. FencedError if the volume is no longer ours. */
-  async inherit(doubt: Doubt | undefined, { signal }: CallOptions): Promise<void> {
-    const check = async (previous: Previous): Promise<void> => {
-      if (doubt && this.spec.access === 'single-writer') await this.#proveUntouched(previous, doubt, { signal });
-    };
-    await this.#claim?.inherit(check, { signal });
+  /** Takes the place of this node's previous client, and fences it. FencedError if the volume may no longer be ours. */
+  async inherit(known: Omit<Recollection, 'fencedByUs'>, { signal }: CallOptions): Promise<void> {
+    if (!this.#record) return;
+    let watching: EntityAddress | undefined;
+    await this.lease.client.waitForLatestMap({ signal });
+    await this.#record.inherit(
+      async (previous) => {
+        watching = previous.presence === 'watching' ? previous.entry.address : undefined;
+        return { heldLock: await this.#proveOwnership(previous, known, { signal }) };
+      },
+      { signal },
+    );
+    await this.#fenceDisplaced({ signal, watching });
+  }
+
+  /** Fences the image's other writers on these nodes, and returns the nodes of those that remain. */
+  async fenceNodes(nodes: readonly string[], options: CallOptions): Promise<string[]> {
+    const remaining = (await this.#record?.displace(nodes, options)) ?? [];
+    await this.#fenceDisplaced(options);
+    return remaining;
   }
 
   /**
-   * A single writer holds RBD's lock from the start rather than from its first write, as the evidence that it will
-   * need if it is ever blocklisted. A live owner keeps the lock until we write.
+   * A single writer holds RBD's lock from the start rather than from its first write, as the evidence that its
+   * successor will need. A live owner keeps the lock until we write.
    */
   async takeLock({ signal }: CallOptions): Promise<void> {
     if (this.spec.access === 'single-writer') await this.image.tryAcquireLock({ signal });
   }
 
-  /** Keeps the claim for the next worker. No write may be in flight, or come later. */
+  /** Keeps our entry for the next worker. No write may be in flight, or come later. */
   async handOn({ signal }: CallOptions): Promise<void> {
     await this.image.flush();
-    await this.#claim?.markStopped({ signal });
+    await this.#record?.update({ stopped: true }, { signal });
+    this.#stopped = true;
   }
 
   /**
-   * Gives the claim up while the image is still watched, so that nobody takes us for a dead writer. A claim that stays
+   * Gives our entry up while the image is still watched, so that nobody takes us for a dead writer. An entry that stays
    * behind is safe: the next writer fences this client first.
    */
   async release(options: CallOptions = {}): Promise<void> {
-    await this.#claim?.release(options).catch((error: unknown) => this.#warn(error, 'the claim was not released'));
+    this.#stopped = true;
+    await this.#record?.release(options).catch((error: unknown) => this.#warn(error, "the writer's entry remains"));
     await this.close(options);
   }
 
   /** Never fails. */
   async close(options: CallOptions = {}): Promise<void> {
+    // Closing the client first leaves its watch standing, which is how the successor knows that nobody fenced it.
+    if (this.spec.access === 'multi-writer' && !this.#stopped) await this.lease.release();
     await this.image.close(options).catch((error: unknown) => this.#warn(error, 'the image did not close cleanly'));
     await this.lease.release();
   }
 
-  get #hasLockFeature(): boolean {
-    return this.image.info.features.includes('exclusive-lock');
+  async #recordLock(heldLock: boolean, options: CallOptions): Promise<void> {
+    if (this.spec.access !== 'single-writer' || this.#stopped || !this.#record) return;
+    const updated = this.#record.update({ heldLock }, options);
+    // A client that has lost its entry may not use the lock, but does well to give it back.
+    await (heldLock ? updated : tolerate(updated, 'ESHUTDOWN', 'ENOENT'));
   }
 
-  /** Other clients of Ceph know nothing of our claim, so their traces are looked for. */
-  async #proveUntouched(previous: Previous, { heldLock }: Doubt, { signal }: CallOptions): Promise<void> {
+  /** Other clients of Ceph know nothing of our record, so their traces are looked for. Returns whether we hold the lock. */
+  async #proveOwnership(
+    previous: PreviousWriter,
+    known: Omit<Recollection, 'fencedByUs'>,
+    { signal }: CallOptions,
+  ): Promise<boolean> {
     const { image, toleratedWatchers = 0 } = this.spec;
-    if (heldLock && this.#hasLockFeature && !previous.stopped) {
+    const client = formatAddress(previous.entry.address);
+    const check = checkOwnership(previous, { ...known, fencedByUs: fencedByUs.has(client) });
+    if (check.name === 'fenced') throw new FencedError(`this node's client of image ${image} ${check.reason}`);
+    let holdsLock = false;
+    if (check.lock && this.image.info.features.includes('exclusive-lock')) {
       const owner = await this.rbd.lockOwner({ id: this.image.id }, { signal });
-      if (!owner || !previous.clients.some((address) => sameProcess(owner.address, address))) {
+      holdsLock = owner !== undefined && previous.clients.some((address) => sameProcess(owner.address, address));
+      // Once we have blocklisted the owner ourselves, a client that was waiting for the lock takes it without asking.
+      if (!holdsLock && !fencedByUs.has(client)) {
         throw new FencedError(`another client broke the lock of image ${image}, and may have written to it`);
       }
     }
-    try {
-      await this.#claim?.refuseWatchers(toleratedWatchers, { signal, ours: previous.clients });
-    } catch (error) {
-      throw error instanceof VolumeInUseError ? new FencedError(error.message) : error;
+    if (check.watchers === 'always' || (check.watchers === 'without-lock' && !holdsLock)) {
+      await this.#record?.refuseWatchers(toleratedWatchers, { signal, ours: previous.clients }).catch((error) => {
+        throw error instanceof VolumeInUseError ? new FencedError(error.message) : error;
+      });
     }
+    return holdsLock;
+  }
+
+  /** `watching` is our predecessor, if it still had its watch. */
+  async #fenceDisplaced({ signal, watching }: CallOptions & { watching?: EntityAddress | undefined }): Promise<void> {
+    const { client } = this.lease;
+    const fence = async ({ address, seconds }: DisplacedClient): Promise<void> => {
+      // Adding an address again changes nothing, not even its expiry.
+      if (client.osdMap.isBlocklisted(address)) return;
+      const text = formatAddress(address);
+      if (watching && sameProcess(watching, address)) {
+        fencedByUs.add(text);
+        setTimeout(() => fencedByUs.delete(text), HANDOVER_GRACE_MS).unref();
+      }
+      this.context.log.warn({ image: this.spec.image, client: text }, 'fencing the previous writer');
+      await client.blocklist(address, { seconds, signal });
+    };
+    // The predecessor's lock is evidence no longer, since we are about to break it ourselves.
+    await this.#record?.fenceDisplaced(fence, { heldLock: false }, { signal });
   }
 
   #warn(error: unknown, message: string): void {
