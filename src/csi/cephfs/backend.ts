@@ -7,6 +7,7 @@ import { CsiError, invalid } from '../errors.js';
 import type { Entry } from '../journal.js';
 import { CLAIM_KEY } from '../metadata.js';
 import type { DriverOptions } from '../options.js';
+import { attachFencing } from '../other-writers.js';
 import type { Parameters } from '../parameters.js';
 import { CephfsProvisioner } from './provisioner.js';
 import { CephfsStore } from './store.js';
@@ -118,7 +119,8 @@ function parseContext(context: Parameters, flagOptions: ClientOptions[]): Stager
   }
 
   return {
-    async stage({ volume, session, engine, labels }, found) {
+    async stage(staging, found) {
+      const { volume, session, engine, labels, nodeId } = staging;
       const { volumeId, stagingPath, access } = volume;
       const store = found && (await storeWith(found, context.values.subvolumeGroup));
       const path = store ? await store.rootOf(found.entry) : rootPath;
@@ -138,8 +140,10 @@ function parseContext(context: Parameters, flagOptions: ClientOptions[]): Stager
         readOnly: access.readOnly || found?.entry.backingSnapshot !== undefined || mountOptions.includes('ro'),
         shared: access.multiNode,
         mountOptions,
+        node: nodeId,
       };
-      await engine.mountCephfs(request, { signal: session.call.signal });
+      const { signal } = session.call;
+      await attachFencing(staging, (outOfService) => engine.mountCephfs({ ...request, outOfService }, { signal }));
     },
   };
 }

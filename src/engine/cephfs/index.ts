@@ -6,6 +6,8 @@ import { abortFuse, findMount, unmount } from '../../linux/index.js';
 import type { AttachmentContext, AttachmentKind, ClientLease } from '../attachment.js';
 import { parse, type CephfsSpec } from '../protocol.js';
 import { CephFsMount, FUSE_SUBTYPE, sourceOf, type MountHost } from './mount.js';
+import { needsSingleWriter, SingleWriterMount, type MountSite } from './writer/single-writer-mount.js';
+import { guardStateSchema } from './writer/writer-guard.js';
 
 /** For all the mounts of a worker. */
 const budget = new MemoryBudget();
@@ -18,6 +20,7 @@ const savedStateSchema = z.object({
   connection: z.object({ canResend: z.boolean(), canExpireEntries: z.boolean() }),
   session: z.string().optional(),
   waits: z.array(z.string()).optional(),
+  writer: guardStateSchema.optional(),
 });
 
 /** A client of its own: an MDS keeps one session for each, and an eviction blocklists the whole client. */
@@ -38,31 +41,56 @@ function hostOf(context: AttachmentContext): MountHost {
   };
 }
 
+function siteOf(spec: CephfsSpec, context: AttachmentContext): MountSite {
+  return {
+    spec,
+    context,
+    host: hostOf(context),
+    connect: (options) => connect(context, options),
+    sever: () => sever(spec),
+    unmount: () => unmountDead(spec),
+  };
+}
+
+/**
+ * The kernel does this itself once nobody has the connection open. But a killed worker's thread keeps it while it is
+ * in an invalidation, which waits for a caller's lock, and that caller for an answer. Neither can even be killed.
+ */
+async function sever(spec: CephfsSpec): Promise<void> {
+  const mount = await findMount(spec.mountPoint);
+  if (mount?.type === `fuse.${FUSE_SUBTYPE}` && mount.source === sourceOf(spec)) await abortFuse(spec.mountPoint);
+}
+
+async function unmountDead({ mountPoint }: CephfsSpec): Promise<void> {
+  if ((await findMount(mountPoint))?.type === `fuse.${FUSE_SUBTYPE}`) await unmount(mountPoint, { lazy: true });
+}
+
 export const cephfsKind: AttachmentKind<CephfsSpec> = {
-  start: (spec, context, options) =>
-    CephFsMount.start(spec, hostOf(context), { ...options, deadSession: deadSessions.get(spec.mountPoint) }),
+  start(spec, context, options) {
+    const start = (host: MountHost): Promise<CephFsMount> =>
+      CephFsMount.start(spec, host, { ...options, deadSession: deadSessions.get(spec.mountPoint) });
+    if (!needsSingleWriter(spec)) return start(hostOf(context));
+    return SingleWriterMount.start(siteOf(spec, context), options, start);
+  },
 
   prepare: (_spec, context, options) => connect(context, options),
 
   async resume(spec, context, { state, descriptors }) {
     try {
-      return CephFsMount.resume(spec, hostOf(context), parse(savedStateSchema, state, 'the saved mount'), descriptors);
+      const saved = parse(savedStateSchema, state, 'the saved mount');
+      const resume = (host: MountHost): CephFsMount => CephFsMount.resume(spec, host, saved, descriptors);
+      if (!needsSingleWriter(spec)) return resume(hostOf(context));
+      return SingleWriterMount.resume(siteOf(spec, context), saved, descriptors, resume);
     } catch (error) {
       for (const descriptor of descriptors) closeSync(descriptor);
       throw error;
     }
   },
 
-  /**
-   * The kernel does this itself once nobody has the connection open. But a killed worker's thread keeps it while it is
-   * in an invalidation, which waits for a caller's lock, and that caller for an answer. Neither can even be killed.
-   */
-  async sever(spec) {
-    const mount = await findMount(spec.mountPoint);
-    if (mount?.type === `fuse.${FUSE_SUBTYPE}` && mount.source === sourceOf(spec)) await abortFuse(spec.mountPoint);
-  },
+  sever,
 
-  async discard({ mountPoint }, state) {
+  async discard(spec, state) {
+    const { mountPoint } = spec;
     const session = savedStateSchema.safeParse(state).data?.session;
     if (session) {
       deadSessions.set(mountPoint, session);
@@ -71,6 +99,6 @@ export const cephfsKind: AttachmentKind<CephfsSpec> = {
         DEAD_SESSION_MS,
       ).unref();
     }
-    if ((await findMount(mountPoint))?.type === `fuse.${FUSE_SUBTYPE}`) await unmount(mountPoint, { lazy: true });
+    await unmountDead(spec);
   },
 };

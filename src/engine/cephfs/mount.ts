@@ -30,8 +30,15 @@ export interface SavedState {
   waits?: string[] | undefined;
 }
 
+export interface ConnectOptions extends CallOptions {
+  /** Whether the client replaces an evicted one, and so may write as soon as it has an MDS session. */
+  reconnecting: boolean;
+}
+
 export interface MountHost {
-  connect(options: CallOptions): Promise<RadosLease>;
+  connect(options: ConnectOptions): Promise<RadosLease>;
+  /** Runs once the client has its MDS session, and before it serves any request. It may refuse. */
+  admit?(fs: CephFs, options: CallOptions): Promise<void>;
   /** The descriptors are the FUSE device, the ledger, and perhaps that of `waits`. */
   save(state: SavedState, descriptors: readonly number[]): Promise<void>;
   stateDirectory: string;
@@ -66,8 +73,9 @@ async function locate(spec: MountSpec): Promise<MountedAt | undefined> {
 async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signal }: CallOptions): Promise<Served> {
   const files = new OpenFiles(ledger);
   const { budget, log, metadata } = host;
+  let connections = 0;
   const fs = await CephFs.mount({
-    connect: (options) => host.connect(options),
+    connect: (options) => host.connect({ ...options, reconnecting: connections++ > 0 }),
     fsName: spec.fsName,
     path: spec.path,
     budget,
@@ -117,6 +125,7 @@ export class CephFsMount implements Attachment {
         served.fs.unmount({ signal: AbortSignal.timeout(UNMOUNT_GRACE_MS) }).catch(() => served.fs.abort()),
       );
       if (deadSession) await tolerate(served.fs.cache.endSession(deadSession, { signal }), 'EPERM');
+      await host.admit?.(served.fs, { signal });
       const { descriptor, connection } = await mountFuse(spec.mountPoint, {
         source: sourceOf(spec),
         subtype: FUSE_SUBTYPE,
@@ -171,6 +180,7 @@ export class CephFsMount implements Attachment {
           () => served?.fs.cache.describeOldestRequest() ?? 'the takeover of open files',
           signal,
         );
+        await this.host.admit?.(served.fs, { signal });
         // From here on inherited lock waits are ours to answer, and must not be run again by a successor.
         await this.#save(served.fs);
         if (this.inherited) closeSync(this.inherited.descriptor);
@@ -270,6 +280,15 @@ export class CephFsMount implements Attachment {
     this.#close();
   }
 
+  /** Stops serving at once, and saves nothing. Calls fail from then on, or once nobody else has the descriptors. */
+  async abort(): Promise<void> {
+    if ('served' in this.#state) this.#state.served.fs.abort();
+    await this.#stopResuming();
+    if ('served' in this.#state) this.#state.served.fs.abort();
+    await this.#server.stop().then((copy) => copy && closeSync(copy.descriptor));
+    this.#close();
+  }
+
   async stop({ signal }: CallOptions): Promise<void> {
     const { mountPoint } = this.spec;
     const mount = await findMount(mountPoint);
@@ -314,6 +333,7 @@ export class CephFsMount implements Attachment {
   }
 
   #close(): void {
+    if (this.#state.name === 'closed') return;
     if (this.#state.name === 'resuming' && this.inherited) closeSync(this.inherited.descriptor);
     this.#state = { name: 'closed' };
     closeSync(this.descriptor);
