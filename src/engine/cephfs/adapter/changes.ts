@@ -16,6 +16,7 @@ export function changeCalls(nodes: Nodes): Required<Pick<FileSystem, 'setattr'>>
         if (inode.isRegular && (uid ?? gid ?? size) !== undefined) await dropCapabilities(fs, inode, caller);
         const change = (): Promise<void> => fs.setAttributes(inode, { mode, uid, gid, size, atime, mtime }, { caller });
         await (size === undefined ? change() : coherence.of(inode).truncating(change));
+        coherence.of(inode).changed({ mode, uid, gid });
         return nodes.changed(inode, caller, inode.isRegular && size === undefined ? 'size' : undefined);
       });
     },

@@ -52,10 +52,12 @@ export type AttributesEvent =
   /** A notification about the node's pages is on its way, or has just arrived. */
   | { name: 'notified' }
   | { name: 'wrote'; end: number }
+  /** The kernel has asked for these itself, and will have them before the call returns. */
+  | { name: 'changed'; owner: Partial<Owner> }
   | { name: 'forgotten' }
+  /** `sizeCovered`: the client holds the size, and no write can cross this reload. Otherwise the next barrier needs its own. */
   | { name: 'reloading'; way: ReloadWay; size: number; owner: Owner; sizeCovered: boolean }
-  /** `exact`: no write or change of this node can have crossed the reload. */
-  | { name: 'reloaded'; way: ReloadWay; outcome: 'exact' | 'likely' | 'failed' };
+  | { name: 'reloaded'; way: ReloadWay; done: boolean };
 
 export type AttributesAction = 'grant' | 'invalidate';
 export type AttributesStep = readonly [AttributesState, AttributesAction?];
@@ -97,11 +99,17 @@ const afterOffering = (size: Size, offered: number): Size =>
 const afterWriting = (size: Size, end: number): Size =>
   size.name === 'doubtful' && size.likely !== undefined && end > size.likely ? { ...size, likely: end } : size;
 
+function doubtSize(state: AttributesState): AttributesState {
+  const doubt = (size: Size): Size => (size.name === 'current' ? UNKNOWN : size);
+  const reloads = eachReload(state, (reload) => ({ ...reload, size: doubt(reload.size) }));
+  return { ...state, size: doubt(state.size), reloads };
+}
+
 function answer(state: AttributesState, event: Extract<AttributesEvent, { name: 'answering' }>): AttributesStep {
   const { reply } = event;
   const size = afterOffering(state.size, event.size);
   const keep = (old: Owner | undefined): Owner | undefined => (sameOwner(old, event.owner) ? old : undefined);
-  const owner = reply === 'change' ? event.owner : keep(state.owner);
+  const owner = keep(state.owner);
   const reloads = eachReload(state, (reload) => ({
     ...reload,
     size: afterOffering(reload.size, event.size),
@@ -117,29 +125,27 @@ function answer(state: AttributesState, event: Extract<AttributesEvent, { name: 
 
 function endReload(
   state: AttributesState,
-  { way, outcome }: Extract<AttributesEvent, { name: 'reloaded' }>,
+  { way, done }: Extract<AttributesEvent, { name: 'reloaded' }>,
 ): AttributesState {
   const reload = state.reloads[way];
   const rest = { ...state, reloads: { ...state.reloads, [way]: undefined } };
-  if (!reload || outcome === 'failed' || (reload.voided && way === 'getattr')) return rest;
-  const learned = outcome === 'exact' || state.size.name === 'doubtful';
-  return { ...rest, owner: reload.owner, size: learned ? reload.size : state.size };
+  if (!reload || !done || (reload.voided && way === 'getattr')) return rest;
+  return { ...rest, owner: reload.owner, size: reload.size };
 }
 
 export function stepAttributes(state: AttributesState, event: AttributesEvent): AttributesStep {
   switch (event.name) {
     case 'answering':
       return answer(state, event);
-    case 'lost': {
-      if (!event.size) return invalidate(state);
-      const doubt = (size: Size): Size => (size.name === 'current' ? UNKNOWN : size);
-      const reloads = eachReload(state, (reload) => ({ ...reload, size: doubt(reload.size) }));
-      return invalidate({ ...state, size: doubt(state.size), reloads });
-    }
+    case 'lost':
+      return invalidate(event.size ? doubtSize(state) : state);
     case 'notified':
       return invalidate({ ...state, reloads: eachReload(state, voided) });
     case 'wrote':
       return [state.size.name === 'current' ? state : { ...state, size: afterWriting(state.size, event.end) }];
+    case 'changed':
+      // Until then it may have a value that is older than another client's, so the next barrier waits for the call.
+      return [{ ...doubtSize(state), owner: state.owner && { ...state.owner, ...event.owner } }];
     case 'forgotten':
       return [state.grant === 'granted' ? { ...state, grant: 'lapsing' } : state];
     case 'reloading': {

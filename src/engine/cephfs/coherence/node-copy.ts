@@ -77,6 +77,18 @@ export class NodeCopy {
     return grants ? Math.max(0, Math.min(around.cache.timeLeft(inode), LONGEST_GRANT_MS)) / 1000 : 0;
   }
 
+  /** A `setattr` has changed the fields that it names, and the reply to it follows. */
+  changed({ mode, uid, gid }: Partial<Record<keyof Owner, unknown>>): void {
+    const { inode } = this;
+    if ((mode ?? uid ?? gid) === undefined) return;
+    const owner = {
+      ...(mode !== undefined && { mode: inode.mode }),
+      ...(uid !== undefined && { uid: inode.uid }),
+      ...(gid !== undefined && { gid: inode.gid }),
+    };
+    this.#onAttributes({ name: 'changed', owner });
+  }
+
   attributesLost(size: boolean): void {
     this.#onAttributes({ name: 'lost', size });
   }
@@ -137,11 +149,7 @@ export class NodeCopy {
     const running: Reloading = around.kernel.reload(this.node, way).then((outcome) => {
       const voided = way === 'getattr' && this.#attributes.reloads.getattr?.voided;
       this.#reloads![way] = undefined;
-      this.#onAttributes({
-        name: 'reloaded',
-        way,
-        outcome: outcome !== 'done' ? 'failed' : isExact ? 'exact' : 'likely',
-      });
+      this.#onAttributes({ name: 'reloaded', way, done: outcome === 'done' });
       if (outcome !== 'done') around.reach = outcome;
       else if (way === 'setattr') around.reach = 'writable';
       // The best that is left is to keep older replies from taking effect.
