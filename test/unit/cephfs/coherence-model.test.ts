@@ -92,12 +92,12 @@ async function run(seed: number, sabotage?: (kernel: any) => void) {
   const server = {
     async lookup() {
       await refresh();
-      await coherence.naming(inode).beforeAnswer('lookup');
+      await coherence.naming(inode).beforeLookup();
       return attributes('lookup');
     },
     async getattr(use) {
       await refresh();
-      await copy().beforeAnswer(use);
+      await copy().beforeGetattr(use);
       return attributes('getattr');
     },
     async barrier() {

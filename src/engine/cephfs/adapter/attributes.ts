@@ -14,7 +14,7 @@ export function attributeCalls(nodes: Nodes): Pick<fuse.FileSystem, 'getattr' | 
       const use = handle === undefined ? 'stat' : 'read';
       return nodes.whenCurrent(inode, caller, {
         right: 'attributes',
-        prepare: () => [coherence.of(inode), coherence.of(inode).beforeAnswer(use)],
+        prepare: () => [coherence.of(inode), coherence.of(inode).beforeGetattr(use)],
         answer: (copy) => nodes.attributes(inode, copy, 'getattr'),
       });
     },

@@ -29,7 +29,7 @@ export function nameCalls(nodes: Nodes): Calls {
     return nodes.whenCurrent(inode, caller, {
       // Of a directory, a path needs only the permissions. Others may be changing its entries all the time.
       right: source === 'mds' ? undefined : inode.isDirectory ? 'owner' : 'attributes',
-      prepare: () => [coherence.naming(inode), coherence.of(inode).beforeAnswer('lookup')],
+      prepare: () => [coherence.naming(inode), coherence.of(inode).beforeLookup()],
       answer(copy) {
         names.set(parent, name, inode);
         return { node: copy.node, attributes: nodes.attributes(inode, copy, 'lookup'), validSeconds };

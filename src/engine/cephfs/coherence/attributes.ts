@@ -39,6 +39,8 @@ export interface AttributesState {
   readonly size: Size;
   /** What the kernel has. Undefined if it has been sent a change that it may have discarded. */
   readonly owner: Owner | undefined;
+  /** False if `owner` rests on a reload that a write may have voided. */
+  readonly ownerCertain: boolean;
   readonly reloads: Readonly<Partial<Record<ReloadWay, Reload | undefined>>>;
 }
 
@@ -57,7 +59,8 @@ export type AttributesEvent =
   | { name: 'forgotten' }
   /** `sizeCovered`: the client holds the size, and no write can cross this reload. Otherwise the next barrier needs its own. */
   | { name: 'reloading'; way: ReloadWay; size: number; owner: Owner; sizeCovered: boolean }
-  | { name: 'reloaded'; way: ReloadWay; done: boolean };
+  /** `exact`: no write can have crossed it. */
+  | { name: 'reloaded'; way: ReloadWay; done: boolean; exact: boolean };
 
 export type AttributesAction = 'grant' | 'invalidate';
 export type AttributesStep = readonly [AttributesState, AttributesAction?];
@@ -70,10 +73,13 @@ const sameOwner = (a: Owner | undefined, b: Owner): boolean => a?.mode === b.mod
 
 /** A node that the kernel does not have yet starts with the attributes of the reply that names it. */
 export function firstAttributes(owner: Owner, isNewAndCovered: boolean): AttributesState {
-  return { grant: 'none', size: isNewAndCovered ? CURRENT : UNKNOWN, owner, reloads: NO_RELOADS };
+  return { grant: 'none', size: isNewAndCovered ? CURRENT : UNKNOWN, owner, ownerCertain: true, reloads: NO_RELOADS };
 }
 
-export const lacksOwner = (state: AttributesState, owner: Owner): boolean => !sameOwner(state.owner, owner);
+export const likelyLacksOwner = (state: AttributesState, owner: Owner): boolean => !sameOwner(state.owner, owner);
+
+export const mayLackOwner = (state: AttributesState, owner: Owner): boolean =>
+  !state.ownerCertain || likelyLacksOwner(state, owner);
 
 export const likelyLacksSize = ({ size }: AttributesState, now: number): boolean =>
   size.name === 'doubtful' && size.likely !== now;
@@ -119,18 +125,20 @@ function answer(state: AttributesState, event: Extract<AttributesEvent, { name: 
   const canBeVoided = reply === 'getattr' || (reply === 'lookup' && state.grant === 'granted');
   // Taking a grant back would void the replies that the kernel still needs.
   const grants = event.covered && canBeVoided && owner !== undefined && reloads.getattr === undefined;
-  const next = { grant: grants ? 'granted' : state.grant, size, owner, reloads } as const;
+  const next = { ...state, grant: grants ? 'granted' : state.grant, size, owner, reloads } as const;
   return grants ? [next, 'grant'] : [next];
 }
 
 function endReload(
   state: AttributesState,
-  { way, done }: Extract<AttributesEvent, { name: 'reloaded' }>,
+  { way, done, exact }: Extract<AttributesEvent, { name: 'reloaded' }>,
 ): AttributesState {
   const reload = state.reloads[way];
   const rest = { ...state, reloads: { ...state.reloads, [way]: undefined } };
   if (!reload || !done || (reload.voided && way === 'getattr')) return rest;
-  return { ...rest, owner: reload.owner, size: reload.size };
+  const ownerCertain =
+    exact || (state.ownerCertain && reload.owner !== undefined && sameOwner(state.owner, reload.owner));
+  return { ...rest, owner: reload.owner, ownerCertain, size: reload.size };
 }
 
 export function stepAttributes(state: AttributesState, event: AttributesEvent): AttributesStep {

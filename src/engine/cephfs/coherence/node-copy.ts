@@ -4,8 +4,9 @@ import type { Log } from '../../../ceph/support/log.js';
 import type { KernelCache, ReloadWay } from '../../../fuse/index.js';
 import {
   firstAttributes,
-  lacksOwner,
+  likelyLacksOwner,
   likelyLacksSize,
+  mayLackOwner,
   stepAttributes,
   type AttributesEvent,
   type AttributesState,
@@ -100,17 +101,23 @@ export class NodeCopy {
     else this.#onAttributes({ name: 'notified' });
   }
 
+  /** What must come before the reply to a lookup: the kernel goes on to check permissions by its own copy. */
+  beforeLookup(): Promise<void> | undefined {
+    const mayReload = this.around.reach !== 'unreachable';
+    return mayReload && mayLackOwner(this.#attributes, ownerOf(this.inode)) ? this.#reloadExactly() : undefined;
+  }
+
   /**
-   * What must come before a reply whose attributes the kernel is about to act on. It waits for no lock that the
-   * caller may hold, and so it cannot be exact beside a write of this node.
+   * What must come before the reply to a getattr. Its caller may hold the node's lock, so this waits for none, and
+   * cannot be exact beside a write of this node.
    */
-  beforeAnswer(use: 'stat' | 'lookup' | 'read'): Promise<unknown> | undefined {
+  beforeGetattr(use: 'stat' | 'read'): Promise<unknown> | undefined {
     const { inode } = this;
     if (use === 'read' && this.#pages.name === 'doubtful')
       this.#onPages({ name: 'checking', version: this.around.cache.dataVersion(inode) });
     const dropping = use === 'read' ? this.#dropping : undefined;
     const lacksSize = use === 'read' && likelyLacksSize(this.#attributes, inode.size);
-    if (!lacksSize && !lacksOwner(this.#attributes, ownerOf(inode))) return dropping;
+    if (!lacksSize && !likelyLacksOwner(this.#attributes, ownerOf(inode))) return dropping;
     if (this.around.phase !== 'serving' || this.around.reach === 'unreachable') return dropping;
     // A reload's own request looks like any `stat`, and must not wait for the reload.
     if (use === 'stat' && this.#reloads?.getattr) return undefined;
@@ -124,13 +131,18 @@ export class NodeCopy {
   barrier(): Promise<void> | undefined {
     this.sizeChecked = true;
     this.#onPages({ name: 'barrier' });
-    const isCurrent = this.#attributes.size.name === 'current' && !lacksOwner(this.#attributes, ownerOf(this.inode));
+    const isCurrent = this.#attributes.size.name === 'current' && !mayLackOwner(this.#attributes, ownerOf(this.inode));
     return isCurrent ? this.#dropping : this.#reloadExactly();
   }
 
   async #reloadExactly(): Promise<void> {
     do await this.#dropping;
-    while ((await this.#reload(this.around.reach === 'read-only' ? 'getattr' : 'setattr')) === 'voided');
+    while ((await this.#reload(this.#exactWay)) === 'voided');
+  }
+
+  /** Only a write can void a `getattr` without our knowledge. */
+  get #exactWay(): ReloadWay {
+    return this.inode.isRegular && this.around.reach !== 'read-only' ? 'setattr' : 'getattr';
   }
 
   /** One that starts no earlier than this call. */
@@ -142,14 +154,14 @@ export class NodeCopy {
 
   #startReload(way: ReloadWay): Reloading {
     const { around, inode } = this;
-    const isExact = way === 'setattr' || around.reach === 'read-only';
+    const isExact = way === this.#exactWay;
     const sizeCovered = isExact && around.cache.holds(inode, 'size');
     this.#onAttributes({ name: 'reloading', way, size: inode.size, owner: ownerOf(inode), sizeCovered });
     if (this.#dropping) this.#onAttributes({ name: 'notified' });
     const running: Reloading = around.kernel.reload(this.node, way).then((outcome) => {
       const voided = way === 'getattr' && this.#attributes.reloads.getattr?.voided;
       this.#reloads![way] = undefined;
-      this.#onAttributes({ name: 'reloaded', way, done: outcome === 'done' });
+      this.#onAttributes({ name: 'reloaded', way, done: outcome === 'done', exact: isExact });
       if (outcome !== 'done') around.reach = outcome;
       else if (way === 'setattr') around.reach = 'writable';
       // The best that is left is to keep older replies from taking effect.
