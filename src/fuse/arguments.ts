@@ -21,7 +21,6 @@ const FATTR = {
   handle: 1 << 6,
   atimeNow: 1 << 7,
   mtimeNow: 1 << 8,
-  ctime: 1 << 10,
   killPrivileges: 1 << 11,
 };
 const FUSE_WRITE_CACHE = 1 << 0;
@@ -56,9 +55,7 @@ export function decodeChanges(input: Arguments): AttributeChanges {
   input.skip(4);
   const [uid, gid] = [input.u32(), input.u32()];
 
-  // For fallocate and chown(-1, -1), all that the kernel sends to have the set-id bits cleared is an empty change.
-  const isEmpty = (valid & ~(FATTR.handle | FATTR.ctime)) === 0;
-  const changes: AttributeChanges = { killPrivileges: isEmpty || (valid & FATTR.killPrivileges) !== 0 };
+  const changes: AttributeChanges = { killPrivileges: (valid & FATTR.killPrivileges) !== 0 };
   if (valid & FATTR.handle) changes.handle = handle;
   if (valid & FATTR.mode) changes.mode = mode & PERMISSION_BITS;
   if (valid & FATTR.uid) changes.uid = uid;

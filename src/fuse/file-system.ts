@@ -63,7 +63,10 @@ export interface MissingEntry {
   validSeconds: number;
 }
 
-/** Only the fields that are present change. */
+/**
+ * Only the fields that are present change. None is for `chown(-1, -1)`, and before a write or `fallocate` that must
+ * take privileges from the file. The kernel has then checked no permission.
+ */
 export interface AttributeChanges {
   /** Present for ftruncate. */
   handle?: bigint;
@@ -74,7 +77,7 @@ export interface AttributeChanges {
   size?: number;
   atime?: Timestamp | 'now';
   mtime?: Timestamp | 'now';
-  /** Also apply `withoutPrivileges` to the mode. */
+  /** Also clear the set-id bits: this is a change of owner, or a truncation by a caller without CAP_FSETID. */
   killPrivileges: boolean;
 }
 
@@ -102,7 +105,7 @@ export interface WriteRequest {
   flags: number;
   /** Dirty pages going out. The handle is then any that is open for writing, and the caller is nobody. */
   fromCache: boolean;
-  /** Apply `withoutPrivileges` to the mode. */
+  /** Clear the set-id bits: the caller lacks CAP_FSETID. */
   killPrivileges: boolean;
 }
 
@@ -161,8 +164,8 @@ export interface AllocateRequest {
  * Buffers that are passed in may be kept. A method that is absent is reported to
  * the kernel as never supported, which for `flush`, `fsync`, `fsyncdir`, `syncfs` and `opendir` means success.
  *
- * The file system drops privileges itself: the set-id bits when told to by `killPrivileges`, and the
- * `security.capability` attribute on every write, truncation and change of owner.
+ * The file system drops privileges itself: the set-id bits when told to by `killPrivileges` and in `fallocate`, and
+ * the `security.capability` attribute on every write and truncation.
  */
 export interface FileSystem {
   lookup(parent: bigint, name: Buffer, caller: Caller): Answer<Entry | MissingEntry>;
@@ -225,15 +228,3 @@ export interface FileSystem {
 
 /** `create` fails with EEXIST if the attribute exists, `replace` with ENODATA if it does not. */
 export type XattrMode = 'set' | 'create' | 'replace';
-
-const TYPE_BITS = 0o170000;
-const DIRECTORY = 0o040000;
-const SET_UID = 0o4000;
-const SET_GID = 0o2000;
-const GROUP_EXECUTE = 0o010;
-
-/** A mode as Linux leaves it after a change of owner, or after a write by someone unprivileged. */
-export function withoutPrivileges(mode: number): number {
-  if ((mode & TYPE_BITS) === DIRECTORY) return mode;
-  return mode & ~(mode & GROUP_EXECUTE ? SET_UID | SET_GID : SET_UID);
-}

@@ -5,7 +5,6 @@ import { CephError, type ErrorCode } from '../../src/ceph/support/errors.js';
 import { Condition } from '../../src/ceph/support/wait.js';
 import {
   ROOT_NODE,
-  withoutPrivileges,
   type AllocateRequest,
   type AttributeChanges,
   type Attributes,
@@ -33,6 +32,7 @@ interface Inode extends Omit<Attributes, 'blocks' | 'blockSize' | 'validSeconds'
 function fail(code: ErrorCode): never {
   throw new CephError(code, code);
 }
+const withoutPrivileges = (mode: number) => mode & ~0o6000;
 const now = () => timestampOf(Date.now());
 const key = (name: Buffer) => name.toString('latin1');
 const bytes = (name: string) => Buffer.from(name, 'latin1');

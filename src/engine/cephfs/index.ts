@@ -17,7 +17,12 @@ const deadSessions = new Map<string, string>();
 const DEAD_SESSION_MS = 600_000;
 
 const savedStateSchema = z.object({
-  connection: z.object({ canResend: z.boolean(), canExpireEntries: z.boolean() }),
+  connection: z.object({
+    canResend: z.boolean(),
+    canExpireEntries: z.boolean(),
+    enforcesAcls: z.boolean().optional(),
+    pidNamespace: z.string().optional(),
+  }),
   session: z.string().optional(),
   waits: z.array(z.string()).optional(),
   writer: guardStateSchema.optional(),

@@ -16,6 +16,7 @@ import { Ledger } from './ledger.js';
 import { MountMeters } from './meters.js';
 import { NodeIds } from './node-ids.js';
 import { OpenFiles } from './open-files.js';
+import { treatsCallersAlike } from './permissions/index.js';
 
 export const FUSE_SUBTYPE = 'cephlet';
 const SLOW_MS = 30_000;
@@ -126,11 +127,16 @@ export class CephFsMount implements Attachment {
       );
       if (deadSession) await tolerate(served.fs.cache.endSession(deadSession, { signal }), 'EPERM');
       await host.admit?.(served.fs, { signal });
+      const readOnly = spec.readOnly || !served.fs.root.isLive;
+      const idMapping = await treatsCallersAlike(served.fs, readOnly, { signal });
+      if (!idMapping) host.log.info({}, "the key's MDS caps refuse some callers, so this mount cannot be id-mapped");
       const { descriptor, connection } = await mountFuse(spec.mountPoint, {
         source: sourceOf(spec),
         subtype: FUSE_SUBTYPE,
-        options: [...(spec.mountOptions ?? []), ...(spec.readOnly || !served.fs.root.isLive ? ['ro'] : [])],
+        options: [...(spec.mountOptions ?? []), ...(readOnly ? ['ro'] : [])],
         locks: true,
+        acls: true,
+        idMapping,
         autoInvalidateData: true,
         fileHandles: true,
         signal,
@@ -215,7 +221,10 @@ export class CephFsMount implements Attachment {
     files.onNewSession = () =>
       void this.#save(fs).catch((err) => this.host.log.warn({ err }, 'cannot save the new session'));
     this.#state = { name: 'serving', served, coherence };
-    this.#server.serve(adaptToFuse(new Nodes(fs, ids, coherence, files), { guardsQuota }), this.#meters.onAnswer);
+    this.#server.serve(
+      adaptToFuse(new Nodes(fs, ids, coherence, files), { guardsQuota, connection: this.connection }),
+      this.#meters.onAnswer,
+    );
   }
 
   status(): AttachmentStatus {

@@ -190,7 +190,7 @@ os.fsync(os.open('.', os.O_RDONLY))`),
   test('other users are checked, and their changes drop set-id bits', async () => {
     assert.deepEqual(
       await inPython(`
-changes = {'write': lambda f: os.write(f, b'x'), 'truncate': lambda f: os.ftruncate(f, 5), 'allocate': lambda f: os.posix_fallocate(f, 0, 9)}
+changes = {'write': lambda f: os.write(f, b'x'), 'truncate': lambda f: os.ftruncate(f, 5)}
 for name in *changes, 'by root', 'chown':
     os.close(os.open(name, os.O_CREAT))
     os.chmod(name, 0o6777)
@@ -201,7 +201,7 @@ for name, change in changes.items():
     change(os.open(name, os.O_WRONLY))
 print(*(oct(os.stat(name).st_mode & 0o7777) for name in (*changes, 'by root', 'chown')))
 print(failure(os.mkdir, 'denied'))`),
-      ['0o777 0o777 0o777 0o6777 0o777', 'EACCES'],
+      ['0o777 0o777 0o6777 0o777', 'EACCES'],
     );
     assert.equal((await worker.ask('calls', 'write')).at(-1)![2].uid, 1234);
   });

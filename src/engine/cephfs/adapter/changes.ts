@@ -1,22 +1,25 @@
 /** Changing attributes. */
+import { isUnnamed } from '../../../ceph/cephfs/index.js';
 import { isReload, type FileSystem } from '../../../fuse/index.js';
-import { dropCapabilities, unprivilegedMode } from '../privileges.js';
+import type { Permissions } from '../permissions/index.js';
 import type { Nodes } from './nodes.js';
 
-export function changeCalls(nodes: Nodes): Required<Pick<FileSystem, 'setattr'>> {
-  const { fs, cache, ids, coherence, files } = nodes;
+const ROOT = { uid: 0, gid: 0 };
+
+export function changeCalls(nodes: Nodes, permissions: Permissions): Required<Pick<FileSystem, 'setattr'>> {
+  const { fs, ids, coherence, files } = nodes;
   return {
     setattr(node, changes, caller) {
       if (isReload(changes)) return nodes.reloaded(ids.inodeOf(node), caller);
-      const { handle, uid, gid, size, atime, mtime, killPrivileges } = changes;
+      const { handle, uid, size } = changes;
       if (handle !== undefined) files.find(handle)?.assertUsable();
       return nodes.withInode(node, caller, async (inode) => {
-        if (killPrivileges) await cache.refresh(inode, 'owner', caller);
-        const mode = (killPrivileges ? unprivilegedMode(inode, changes.mode) : undefined) ?? changes.mode;
-        if (inode.isRegular && (uid ?? gid ?? size) !== undefined) await dropCapabilities(fs, inode, caller);
-        const change = (): Promise<void> => fs.setAttributes(inode, { mode, uid, gid, size, atime, mtime }, { caller });
+        const all = await permissions.beforeChange(inode, changes, caller);
+        // The kernel lets only CAP_CHOWN give a file away, and the client saves root a request for that.
+        const asking = isUnnamed(caller) && (uid ?? inode.uid) !== inode.uid ? ROOT : caller;
+        const change = (): Promise<void> => fs.setAttributes(inode, all, { caller: asking });
         await (size === undefined ? change() : coherence.of(inode).truncating(change));
-        coherence.of(inode).changed({ mode, uid, gid });
+        coherence.of(inode).changed(all);
         return nodes.changed(inode, caller, inode.isRegular && size === undefined ? 'size' : undefined);
       });
     },

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import type { OpenFile } from '../../../ceph/cephfs/index.js';
 import { CephError } from '../../../ceph/support/errors.js';
 import type * as fuse from '../../../fuse/index.js';
-import { dropPrivileges } from '../privileges.js';
+import type { Permissions } from '../permissions/index.js';
 import type { Nodes } from './nodes.js';
 
 type Calls = Required<Pick<fuse.FileSystem, 'open' | 'read' | 'write' | 'flush' | 'release' | 'fsync' | 'fallocate'>>;
@@ -44,7 +44,7 @@ async function store(
   return file.append(data, options);
 }
 
-export function fileCalls(nodes: Nodes): Calls {
+export function fileCalls(nodes: Nodes, permissions: Permissions): Calls {
   const { fs, cache, ids, coherence, files } = nodes;
 
   /** Dirty pages never make a file longer: what lies past its end, another client has truncated away. */
@@ -85,7 +85,7 @@ export function fileCalls(nodes: Nodes): Calls {
       const { offset, data } = request;
       const directIo = files.bypassesPages(file);
       const write = async (): Promise<number> => {
-        const dropping = dropPrivileges(fs, coherence, inode, request.killPrivileges, caller);
+        const dropping = permissions.beforeWrite(inode, request.killPrivileges, caller);
         if (dropping) await dropping;
         return store(file, request, directIo, caller);
       };
@@ -112,7 +112,7 @@ export function fileCalls(nodes: Nodes): Calls {
 
     async fallocate(_, { handle, offset, length, mode, keepSize }, caller) {
       const file = files.get(handle);
-      await dropPrivileges(fs, coherence, file.inode, caller.uid !== 0, caller);
+      await permissions.beforeAllocation(file.inode, caller);
       await file.allocate({ offset, length, zero: mode !== 'allocate', keepSize });
     },
   };
