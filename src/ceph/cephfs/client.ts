@@ -60,6 +60,8 @@ export class Client {
   epochBarrier = 0;
   /** The latest client, even after it has been evicted. */
   rados!: RadosClient;
+  /** Resolves once no request of an evicted client can still reach an object after one of the latest client's. */
+  predecessorFenced: Promise<void> = Promise.resolve();
   #state: State = { name: 'connecting' };
   #fileSystemId: number | undefined;
   readonly #closed = new AbortController();
@@ -116,7 +118,8 @@ export class Client {
     this.#state = { name: 'connecting', problem: reason.message };
     this.mds.loseAll(reason);
     stop();
-    void this.#reconnect();
+    const earlier = this.predecessorFenced;
+    this.predecessorFenced = this.#reconnect().then(() => earlier);
   }
 
   async #reconnect(): Promise<void> {
@@ -194,7 +197,7 @@ export class Client {
     const writers = Array.from(inode.file?.handles ?? []).filter((handle) => handle.writable);
     const isNews = writers.length === 0 ? !inode.unreportedFailure : writers.some((handle) => !handle.failure);
     if (isNews && !this.closed) this.log.error({ inode: inode.toString() }, error.message);
-    for (const handle of writers) handle.fail(error);
+    for (const handle of inode.file?.handles ?? []) handle.noteLoss(error);
     if (writers.length === 0) inode.unreportedFailure ??= error;
     this.assessRisk(inode);
   }

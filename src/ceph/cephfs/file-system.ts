@@ -16,7 +16,7 @@ import { create, open } from './ops/open.js';
 import { measureSpace, type Space } from './ops/quota.js';
 import { findRoot, splitPath } from './ops/root.js';
 import { setAttributes, type AttributeChanges } from './ops/set-attributes.js';
-import { syncAll, syncInode } from './ops/sync.js';
+import { syncAll, syncFileSystem, syncInode } from './ops/sync.js';
 import { changeXattr, getXattr, storedXattrs, type XattrMode } from './ops/xattrs.js';
 import { ANY_SHARED } from './wire/constants.js';
 import type { ByteString } from './wire/fields.js';
@@ -272,6 +272,11 @@ export class CephFs {
   /** Makes an inode's changes durable: for a directory, those to its names. */
   sync(inode: Inode, options: CallOptions = {}): Promise<void> {
     return this.#on(inode, options, (current) => syncInode(this.client, current, false));
+  }
+
+  /** Makes all changes durable, as syncfs does. It fails with EIO if some have been lost. */
+  syncAll(options: CallOptions = {}): Promise<void> {
+    return this.#wait(syncFileSystem(this.client), options);
   }
 
   /** The root's nearest quota, or else the data pool. */

@@ -11,7 +11,7 @@ import { uniqueName } from '../../harness/cluster.js';
 import { eventually, runForBytes } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
-const { O_RDONLY, O_WRONLY, O_RDWR, O_EXCL } = constants;
+const { O_WRONLY, O_RDWR, O_EXCL } = constants;
 const cluster = await sharedCluster();
 const KIB = 1024;
 
@@ -221,28 +221,6 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       );
       assert.ok(most > MIB && most <= budget.limit + MIB / 2, `${most} bytes were cached`);
       assert.deepEqual([budget.cachedBytes, budget.unwrittenBytes], [0, 0]);
-    });
-
-    it('reports a write-back that the OSDs refuse at sync and close, or to the next opener', async () => {
-      const confined = await scratch.library(
-        await cluster.createUser({ mon: 'allow r', mds: 'allow rw', osd: 'allow r' }),
-      );
-      const file = await confined.create(confined.root, 'refused');
-      await file.write(0, Buffer.from('never stored'));
-      await assert.rejects(file.sync(), { code: 'EIO', message: /was lost.*EPERM/ });
-      await assert.rejects(file.sync(), { code: 'EIO' });
-      await assert.rejects(file.close(), { code: 'EIO' });
-
-      for (const name of ['closed', 'forgotten']) {
-        const closed = await confined.create(confined.root, name);
-        await closed.write(0, Buffer.from('never stored'));
-        await closed.close();
-        await eventually('the write-back to fail', () => closed.inode.unreportedFailure);
-      }
-      const again = await confined.open(await confined.resolve('closed'), O_RDONLY);
-      await assert.rejects(again.sync(), { code: 'EIO' });
-      await again.sync();
-      await assert.rejects(confined.unmount(), { code: 'EIO', message: /changes to 1 files were lost/ });
     });
   });
 

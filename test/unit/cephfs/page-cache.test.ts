@@ -7,15 +7,17 @@ import { PageCache, type Backing, type Run } from '../../../src/ceph/cephfs/data
 
 const SIZE = 200;
 
-/** Bytes whose requests take effect at once, and are answered only when the test says. */
+/** Bytes whose requests are answered only when the test says. Writes take effect in order, but not before that. */
 class SlowBytes implements Backing {
   readonly stored = Buffer.alloc(SIZE);
   readonly answers: (() => void)[] = [];
   readonly writes: (readonly Run[])[] = [];
   readonly errors: unknown[] = [];
+  readonly #held: (readonly Run[])[] = [];
   failure: Error | undefined;
 
   readBoundary = (start: number, end: number) => Math.min(end, start - (start % 64) + 64);
+  cancelWrites = () => void this.#held.splice(0);
   mayKeep = () => true;
   wroteBack = (error) => void (error && this.errors.push(error));
 
@@ -27,8 +29,14 @@ class SlowBytes implements Backing {
   write(runs: readonly Run[]) {
     if (this.failure) return Promise.reject(this.failure);
     this.writes.push(runs);
-    for (const { offset, data } of runs) data.copy(this.stored, offset);
-    return new Promise<void>((resolve) => this.answers.push(resolve));
+    this.#held.push(runs);
+    return new Promise<void>((resolve) =>
+      this.answers.push(() => {
+        const due = this.#held.splice(0, this.#held.indexOf(runs) + 1);
+        for (const { offset, data } of due.flat()) data.copy(this.stored, offset);
+        resolve();
+      }),
+    );
   }
 
   async answerAll() {
@@ -66,17 +74,24 @@ describe('the page cache', () => {
       for (const [index, { action, start, length }] of steps.entries()) {
         const end = Math.min(start + length, SIZE);
         const data = Buffer.alloc(end - start, index + 1);
-        if (action === 'write' || action === 'direct') data.copy(model, start);
+        if (action === 'write') data.copy(model, start);
         const expected = Buffer.from(model.subarray(start, end));
+        const read = () => {
+          const compare = (pieces) => assert.deepEqual(Buffer.concat(pieces), expected);
+          reads.push(Promise.resolve(cache.read(start, end)).then(compare));
+        };
         const actions = {
           write: () => cache.write(start, data),
-          direct: () => (cache.bypass(start, end), void backing.write([{ offset: start, data }])),
-          read: () =>
-            void reads.push(
-              Promise.resolve(cache.read(start, end)).then((pieces) =>
-                assert.deepEqual(Buffer.concat(pieces), expected),
-              ),
-            ),
+          async direct() {
+            let done = false;
+            // As a punch in a full pool does, it passes the writes that are held.
+            const change = () => Promise.resolve(void data.copy(backing.stored, start));
+            read();
+            void cache.bypass(start, end, change).then(() => (done = true));
+            for (await nextTurn(); !done;) await (backing.answers.shift()!(), nextTurn());
+            data.copy(model, start);
+          },
+          read,
           ahead: () => cache.readAhead(start, end),
           writeBack: () => cache.startWriteBack(),
           answer: () => (backing.answers.splice(start % (backing.answers.length || 1), 1)[0]?.(), nextTurn()),

@@ -14,6 +14,7 @@ function newCache(write: Backing['write'] = () => Promise.resolve()) {
     readBoundary: (start) => start + MiB,
     read: () => Promise.resolve(Buffer.alloc(MiB, 2)),
     write,
+    cancelWrites: () => {},
     mayKeep: () => true,
     wroteBack: () => {},
   });

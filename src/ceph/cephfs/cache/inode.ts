@@ -88,6 +88,8 @@ export class Inode implements FlushedFields {
   reportedSize = 0;
   /** Who the MDS last allowed to open the file for writing. Changes made under capabilities go in their name. */
   writer: Caller | undefined;
+  /** Resolves once a daemon that took the rank over has said whether it allows that too. */
+  writerCheck: Promise<void> | undefined;
   /** Until when we want a directory to ourselves, having changed it. */
   exclusiveUntil = 0;
 

@@ -1,11 +1,12 @@
 /** A file's data as RADOS objects. */
-import { Operation, type OperateOptions, type Pool, type Truncation } from '../../rados/index.js';
+import { Operation, type Pool, type Truncation } from '../../rados/index.js';
 import { CephError, hasCode, tolerate } from '../../support/errors.js';
 import { forEachLimited, settleAll } from '../../support/parallel.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
 import type { Backing, Run } from './page-cache.js';
+import { isKnownWritable, noteWriteAccepted, noteWriteRefused } from './pool-rights.js';
 import { objectLength, objectName, pieceAt } from './striping.js';
 
 const LARGEST_READ = 2 * 2 ** 20;
@@ -17,6 +18,10 @@ const NEVER_TRUNCATED = 2n ** 64n - 1n;
 
 let zeros: Buffer | undefined;
 
+/** Ends an operation that lost its session on the way. One that is safe to repeat then runs again. */
+export const capsGone = (inode: Inode): CephError =>
+  new CephError('ENOTCONN', `the capabilities for ${inode.toString()} are gone`);
+
 /** The writes to one object that go in one request. Touching ones are joined. */
 interface Batch {
   bytes: number;
@@ -25,6 +30,7 @@ interface Batch {
 
 export class FileObjects implements Backing {
   #pool: Pool | undefined;
+  #writes: AbortController | undefined;
 
   constructor(
     private readonly client: Client,
@@ -37,7 +43,47 @@ export class FileObjects implements Backing {
     const { rados } = this.client;
     if (this.#pool?.id === pool && this.#pool.namespace === namespace && this.#pool.client === rados) return undefined;
     if (stripeUnit === 0) throw new CephError('EIO', `${this.inode.toString()} has no layout`);
-    return rados.pool(pool, { namespace }).then((opened) => void (this.#pool = opened));
+    return this.client.predecessorFenced
+      .then(() => rados.pool(pool, { namespace }))
+      .then(
+        (opened) => void (this.#pool = opened),
+        (error) => Promise.reject(hasCode(error, 'ENOENT') ? this.#poolDeleted() : error),
+      );
+  }
+
+  #poolDeleted(): CephError {
+    return new CephError('EIO', `pool ${this.inode.layout.pool} of ${this.inode.toString()} has been deleted`);
+  }
+
+  /** Fails if the OSD map says that no data can be stored now. */
+  assertSpace(): void {
+    const pool = this.client.rados.osdMap.pools.get(this.inode.layout.pool);
+    if (!pool) throw this.#poolDeleted();
+    if (pool.eio) throw new CephError('EIO', `pool ${pool.name} has the eio flag, which fails all I/O`);
+    if (this.isFull) throw new CephError('ENOSPC', `the pool of ${this.inode.toString()} is full`);
+  }
+
+  /** Fails with EPERM unless the key may write the file's objects. Undefined if that is known. */
+  checkWritable(): Promise<void> | undefined {
+    const pool = this.#pool!;
+    if (isKnownWritable(pool)) return undefined;
+    // An OSD checks the caps first. The first object will exist in any case, since the MDS keeps the file's path there.
+    return this.operate(0, new Operation().create({ exclusive: true }), true).catch((cause) => {
+      if (hasCode(cause, 'EEXIST')) return noteWriteAccepted(pool);
+      if (!hasCode(cause, 'EPERM')) throw cause;
+      const place = pool.namespace ? `namespace ${pool.namespace} of pool ${pool.name}` : `pool ${pool.name}`;
+      throw new CephError('EPERM', `the key's OSD caps do not allow writing to ${place}`, { cause });
+    });
+  }
+
+  /** Aborts when the capabilities under which writes are now made are lost. */
+  get writesCancelled(): AbortSignal {
+    return (this.#writes ??= new AbortController()).signal;
+  }
+
+  cancelWrites(): void {
+    this.#writes?.abort();
+    this.#writes = undefined;
   }
 
   get isFull(): boolean {
@@ -55,14 +101,23 @@ export class FileObjects implements Backing {
 
   async operate(object: number, operation: Operation, fullTry = false): Promise<void> {
     const { inode } = this;
-    let options: OperateOptions = { snapId: inode.isLive ? undefined : inode.snapshot };
-    if (operation.writes) {
-      // What was written before a snapshot belongs in it, even if it goes out afterwards.
-      const snapContext = inode.pendingSnapshot?.before ?? inode.realm?.snapContext;
-      if (!snapContext) throw new CephError('ENOTCONN', `the capabilities for ${inode.toString()} are gone`);
-      options = { snapContext, fullTry };
+    const pool = this.#pool!;
+    const name = objectName(inode.number, object);
+    if (!operation.writes) {
+      await pool.operate(name, operation, { snapId: inode.isLive ? undefined : inode.snapshot });
+      return;
     }
-    await this.#pool!.operate(objectName(inode.number, object), operation, options);
+    // What was written before a snapshot belongs in it, even if it goes out afterwards.
+    const snapContext = inode.pendingSnapshot?.before ?? inode.realm?.snapContext;
+    if (!snapContext) throw capsGone(inode);
+    const signal = this.writesCancelled;
+    try {
+      await pool.operate(name, operation, { snapContext, fullTry, signal });
+      noteWriteAccepted(pool);
+    } catch (error) {
+      if (hasCode(error, 'EPERM', 'EACCES')) noteWriteRefused(pool);
+      throw signal.aborted ? capsGone(inode) : error;
+    }
   }
 
   readBoundary(start: number, end: number): number {
@@ -124,6 +179,7 @@ export class FileObjects implements Backing {
     await (requests.length === 1 ? requests[0] : settleAll(requests));
   }
 
+  /** Goes out even in a full pool, ahead of the writes that are waiting for space there. */
   async punch(start: number, end: number): Promise<void> {
     const { layout } = this.inode;
     const setSize = layout.objectSize * layout.stripeCount;

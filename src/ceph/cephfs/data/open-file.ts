@@ -4,10 +4,11 @@ import { sleep, waitFor, type CallOptions } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import { setLock, testLock, unlockWhere, type Conflict } from '../ops/locks.js';
-import { syncInode, takeFailure } from '../ops/sync.js';
+import { saveInode, takeFailure } from '../ops/sync.js';
 import type { FileLock } from '../wire/fields.js';
 import type { Caller } from '../wire/request.js';
 import { FileState } from './file-state.js';
+import { capsGone } from './objects.js';
 import { read, ReadAhead } from './read.js';
 import { allocate, append, write, type Allocation } from './write.js';
 
@@ -33,7 +34,7 @@ export interface WriteOptions extends IoOptions {
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_DIRECT } = constants;
 
-/** An open file. A cancelled call may still take effect. */
+/** An open file. A cancelled call may still take effect, but never after a later change of the same range. */
 export class OpenFile {
   readonly readable: boolean;
   readonly writable: boolean;
@@ -41,6 +42,8 @@ export class OpenFile {
   readonly readAhead = new ReadAhead();
   /** Set for good when data written through this file, or a lock taken through it, has been lost. */
   failure: Error | undefined;
+  /** A loss of the inode's data, while this file was open, of which no call on this file has told yet. */
+  #untoldLoss: Error | undefined;
 
   constructor(
     readonly client: Client,
@@ -63,6 +66,12 @@ export class OpenFile {
     this.failure = error;
     this.client.options.stateObserver?.fileFailed(this);
     this.state.wake();
+  }
+
+  /** Acknowledged changes to the inode are lost. A writer fails for good, and a reader's next `sync` fails. */
+  noteLoss(error: Error): void {
+    this.#untoldLoss ??= error;
+    if (this.writable) this.fail(error);
   }
 
   assertUsable(): void {
@@ -89,11 +98,28 @@ export class OpenFile {
     this.#check(this.writable, 'writing', offset, data.length);
     if (data.length === 0) return;
     const kept = options.keep ? data : Buffer.from(data);
-    await this.#wait(
-      this.#repeatable(() => write(this, offset, kept, this.#isUnbuffered(options))),
+    const attempt = (): Promise<void> =>
+      options.sync
+        ? this.#writeDurably(offset, kept, options.sync)
+        : write(this, offset, kept, this.#isDirect(options));
+    return this.#wait(
+      this.state.lock.inRange(offset, offset + kept.length, () => this.#repeatable(attempt)),
       options,
     );
-    if (options.sync) await this.#syncWrite(options);
+  }
+
+  async #writeDurably(offset: number, data: Buffer, sync: 'data' | 'all'): Promise<void> {
+    const { client, inode, state } = this;
+    await write(this, offset, data, true);
+    const cancelled = state.objects.writesCancelled;
+    try {
+      await saveInode(client, inode, sync === 'data');
+    } catch (error) {
+      // An eviction took only this write's size and mtime with it, or else the file has failed.
+      if (!cancelled.aborted) throw error;
+    }
+    this.#tellLoss();
+    if (cancelled.aborted) throw capsGone(inode);
   }
 
   /** Writes at the end of the file, and resolves with the offset. */
@@ -102,8 +128,12 @@ export class OpenFile {
     if (data.length === 0) return this.inode.size;
     const kept = options.keep ? data : Buffer.from(data);
     try {
-      const offset = await this.#wait(append(this, kept, this.#isUnbuffered(options)), options);
-      if (options.sync) await this.#syncWrite(options);
+      const direct = options.sync !== undefined || this.#isDirect(options);
+      const offset = await this.#wait(
+        this.state.lock.exclusively(() => append(this, kept, direct)),
+        options,
+      );
+      if (options.sync) await this.sync({ dataOnly: options.sync === 'data', signal: options.signal });
       return offset;
     } catch (cause) {
       if (!hasCode(cause, BLOCKLISTED, 'ENOTCONN')) throw cause;
@@ -113,24 +143,41 @@ export class OpenFile {
 
   async allocate(allocation: Allocation, options: CallOptions = {}): Promise<void> {
     this.#check(this.writable, 'writing', allocation.offset, allocation.length);
+    const { offset, length } = allocation;
     return this.#wait(
-      this.#repeatable(() => allocate(this, allocation)),
+      this.state.lock.inRange(offset, offset + length, () => this.#repeatable(() => allocate(this, allocation))),
       options,
     );
   }
 
   /** Resolves once the file's data and attributes, and the request that made it, are durable. */
   async sync(options: CallOptions & { dataOnly?: boolean } = {}): Promise<void> {
-    this.assertUsable();
-    await this.#wait(syncInode(this.client, this.inode, options.dataOnly ?? false), options);
-    this.assertUsable();
+    if (!this.failure) {
+      this.assertUsable();
+      await this.#wait(saveInode(this.client, this.inode, options.dataOnly ?? false), options).catch((error) => {
+        this.#tellLoss();
+        throw error;
+      });
+    }
+    this.#tellLoss();
   }
 
   /** Starts to write what is buffered, and fails if anything is known to have been lost. */
   flush(): void {
-    if (this.writable) this.state.cache.startWriteBack();
+    if (this.writable) {
+      this.state.cache.startWriteBack();
+      this.#tellLoss();
+    }
     this.assertUsable();
-    if (this.writable) takeFailure(this.client, this.inode);
+  }
+
+  #tellLoss(): void {
+    const loss = this.#untoldLoss;
+    this.#untoldLoss = undefined;
+    if (this.failure) throw this.failure;
+    this.assertUsable();
+    takeFailure(this.client, this.inode);
+    if (loss) throw loss;
   }
 
   /** Fails with EAGAIN on a conflict, unless told to wait. A cancelled wait holds nothing. */
@@ -173,20 +220,17 @@ export class OpenFile {
     if (!state.handles.delete(this)) return;
     if (this.readable) state.readers--;
     if (this.writable) state.writers--;
+    if (this.writable && this.#untoldLoss) {
+      // The write-back that a close starts may fail before the kernel releases the file.
+      inode.unreportedFailure ??= this.#untoldLoss;
+      client.assessRisk(inode);
+    }
     if (inode.nlink === 0) client.reporter.checkSoon(inode);
     else if (inode.isLive) client.reporter.checkLater(inode);
   }
 
   #isDirect({ direct }: IoOptions): boolean {
     return direct ?? (this.flags & O_DIRECT) !== 0;
-  }
-
-  #isUnbuffered(options: WriteOptions): boolean {
-    return options.sync !== undefined || this.#isDirect(options);
-  }
-
-  #syncWrite({ sync, signal }: WriteOptions): Promise<void> {
-    return this.sync({ dataOnly: sync === 'data', signal });
   }
 
   #check(allowed: boolean, what: string, offset: number, length: number): void {

@@ -9,7 +9,10 @@ export interface Run {
   data: Buffer;
 }
 
-/** The file in RADOS. Requests take effect in the order of the calls. */
+/**
+ * The file in RADOS. Calls of `write` take effect in their order. Any other request may pass them, as it does while a
+ * pool is full, so unwritten bytes stay in the cache until they are stored, and no such request goes out for them.
+ */
 export interface Backing {
   /** Where a read that starts at `start` should stop, at most at `end`, to be a single request. */
   readBoundary(start: number, end: number): number;
@@ -17,6 +20,8 @@ export interface Backing {
   read(start: number, end: number): Promise<Buffer>;
   /** The runs are in order and do not overlap. */
   write(runs: readonly Run[]): Promise<void>;
+  /** Fails the writes that are under way, and sends none of them again. */
+  cancelWrites(): void;
   /** Whether data that has been written may stay in memory. */
   mayKeep(): boolean;
   /** Called after each write-back, with the error if it lost data. */
@@ -64,7 +69,7 @@ export class PageCache implements BudgetUser {
   #extents: Extent[] = [];
   #dirtyCost = 0;
   #writingCost = 0;
-  readonly #writeBacks = new Set<Promise<void>>();
+  readonly #writeBacks = new Map<Extent['transfer'], Promise<void>>();
 
   constructor(
     private readonly budget: MemoryBudget,
@@ -172,7 +177,7 @@ export class PageCache implements BudgetUser {
     this.#charge(extent, data.length);
   }
 
-  /** Sends everything that is dirty before it returns, so that later requests are ordered after it. */
+  /** Sends everything that is dirty before it returns. */
   startWriteBack(): void {
     if (this.#dirtyCost === 0) return;
     const runs: Run[] = [];
@@ -195,20 +200,31 @@ export class PageCache implements BudgetUser {
       this.#finish(runs, from, to, !error && !isStream && this.backing.mayKeep() ? 'keep' : undefined);
       this.#writingCost -= cost;
       this.budget.chargeUnwritten(-cost);
-      this.#writeBacks.delete(writeBack);
+      this.#writeBacks.delete(runs);
       this.backing.wroteBack(error);
     };
-    const writeBack: Promise<void> = this.backing.write(runs).then(
+    const writeBack = this.backing.write(runs).then(
       () => end(),
       (error) => end(toError(error)),
     );
-    this.#writeBacks.add(writeBack);
+    this.#writeBacks.set(runs, writeBack);
   }
 
   /** Resolves once all that is unwritten now has been written, or has failed and been reported to the backing. */
   async writeBack(): Promise<void> {
     this.startWriteBack();
-    await Promise.all(this.#writeBacks);
+    await Promise.all(this.#writeBacks.values());
+  }
+
+  /** As `writeBack`, ahead of a request for the range that does not go through the cache. Undefined if all is stored. */
+  writeBackRange(start: number, end: number): Promise<unknown> | undefined {
+    if (!this.hasUnwritten) return undefined;
+    const waits = new Set<Promise<void>>();
+    for (let index = this.#indexAfter(start), extent; (extent = this.#extents[index]) && extent.start < end; index++) {
+      if (extent.state === 'dirty') this.startWriteBack();
+      if (extent.state === 'writing') waits.add(this.#writeBacks.get(extent.transfer)!);
+    }
+    return waits.size > 0 ? Promise.all(waits) : undefined;
   }
 
   /** Resolves when the oldest write-back ends. Undefined if there is none. */
@@ -226,14 +242,20 @@ export class PageCache implements BudgetUser {
     this.#dropWhere(start, end, (extent) => extent.state === 'clean' && extent.end <= end);
   }
 
-  /** Makes way for a request that changes the range in RADOS. */
-  bypass(start: number, end: number): void {
-    this.startWriteBack();
-    this.#carve(start, end);
+  /** Runs a change of the range in RADOS, after what is unwritten there. Nothing may be written to it meanwhile. */
+  async bypass(start: number, end: number, change: () => Promise<void>): Promise<void> {
+    const storing = this.writeBackRange(start, end);
+    if (storing) await storing;
+    try {
+      await change();
+    } finally {
+      this.#carve(start, end);
+    }
   }
 
-  /** Drops unwritten data too. */
+  /** Drops unwritten data too, even if it is on its way. */
   dropAll(): void {
+    this.backing.cancelWrites();
     this.#dropWhere(0, Infinity, () => true);
     this.budget.setDirty(this, false);
   }

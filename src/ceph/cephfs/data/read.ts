@@ -68,7 +68,8 @@ export async function read(
       return [Buffer.concat([inode.inlineData.subarray(offset, end)], end - offset)];
     }
     if (direct || (inode.isLive && !(inode.issued & Cap.Fc))) {
-      if (state.cache.hasUnwritten) await state.cache.writeBack();
+      const storing = state.cache.writeBackRange(offset, end);
+      if (storing) await storing;
       return await state.objects.readRange(offset, end);
     }
     const pieces = state.cache.read(offset, end);

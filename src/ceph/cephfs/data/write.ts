@@ -1,4 +1,8 @@
-/** Writing, appending and allocating. */
+/**
+ * Writing, appending and allocating. The caller holds the inode's lock for the range. A write is buffered only under
+ * Fb, and only where nothing is known that would keep it from being stored. All else goes to the OSDs, after whatever
+ * is buffered for its range. The counterparts are `ceph_write_iter` and `ceph_fallocate` in the kernel.
+ */
 import { Operation } from '../../rados/index.js';
 import { EMPTY } from '../../encoding/encoder.js';
 import { CephError, hasCode, tolerate } from '../../support/errors.js';
@@ -6,11 +10,23 @@ import { later, now } from '../cache/time.js';
 import { fetchAttributes, refresh } from '../ops/attributes.js';
 import { checkQuota, isQuotaNear } from '../ops/quota.js';
 import { Cap, NOT_INLINE } from '../wire/constants.js';
+import { capsGone } from './objects.js';
 import type { OpenFile } from './open-file.js';
 import { pieceAt } from './striping.js';
 
-/** Runs `action` with the right to write up to `end`. The inode's lock must be held already. */
-async function withWriteCap<T>(handle: OpenFile, end: number, action: () => T | Promise<T>): Promise<T> {
+/** How a change reaches RADOS. A `hole` needs no space there. */
+type Route = 'buffered' | 'direct' | 'hole';
+
+/** Fails once the session under which a change began is lost: another client may have had the file since. */
+type AssertWriter = () => void;
+
+/** Runs `action` with the right to write up to `end`. */
+async function withWriteCap<T>(
+  handle: OpenFile,
+  end: number,
+  route: Route,
+  action: (assertWriter: AssertWriter) => T | Promise<T>,
+): Promise<T> {
   const { client, inode, state, caller } = handle;
   if (end > inode.size) {
     if (end > client.mds.map.maxFileSize)
@@ -18,32 +34,32 @@ async function withWriteCap<T>(handle: OpenFile, end: number, action: () => T | 
     const checking = checkQuota(client, inode, { size: end });
     if (checking) await checking;
   }
-  if (inode.inlineVersion !== NOT_INLINE) await fetchAttributes(client, inode, Cap.Fs | Cap.Fr, caller);
+  if (inode.inlineVersion !== NOT_INLINE)
+    await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs | Cap.Fr, caller));
   const acquiring = state.acquire(Cap.Fw, end, handle);
   if (acquiring) await acquiring;
+  const cancelled = state.objects.writesCancelled;
+  const assertWriter = (): void => {
+    if (cancelled.aborted || !inode.realm || inode.version === 0) throw capsGone(inode);
+  };
   try {
     const preparing = state.objects.prepare();
     if (preparing) await preparing;
-    if (inode.inlineVersion !== NOT_INLINE) await moveInlineData(handle);
+    if (route !== 'hole' || inode.inlineVersion !== NOT_INLINE) state.objects.assertSpace();
+    const checking = route === 'buffered' && state.objects.checkWritable();
+    if (checking) await checking;
+    assertWriter();
+    if (inode.inlineVersion !== NOT_INLINE) await moveInlineData(handle, assertWriter);
     else if (state.leavingInline) await state.leavingInline;
-    assertStillWriter(handle);
-    return await action();
+    assertWriter();
+    return await action(assertWriter);
   } finally {
     state.release(Cap.Fw);
   }
 }
 
-function assertStillWriter({ inode }: OpenFile): void {
-  if (!inode.realm || inode.version === 0)
-    throw new CephError('ENOTCONN', `the capabilities for ${inode.toString()} are gone`);
-}
-
-function assertSpace({ state, inode }: OpenFile): void {
-  if (state.objects.isFull) throw new CephError('ENOSPC', `the pool of ${inode.toString()} is full`);
-}
-
 /** The version guard stops us from overwriting what another client has moved there, and since changed. */
-async function moveInlineData(handle: OpenFile): Promise<void> {
+async function moveInlineData(handle: OpenFile, assertWriter: AssertWriter): Promise<void> {
   const { client, inode, state } = handle;
   const { inlineData, inlineVersion } = inode;
   if (inlineData.length > 0) {
@@ -53,7 +69,7 @@ async function moveInlineData(handle: OpenFile): Promise<void> {
       .setXattr('inline_version', `${inlineVersion}`);
     await state.objects.operate(0, new Operation().create());
     await tolerate(state.objects.operate(0, move), 'ECANCELED');
-    assertStillWriter(handle);
+    assertWriter();
   }
   inode.inlineVersion = NOT_INLINE;
   inode.inlineData = EMPTY;
@@ -65,7 +81,6 @@ async function moveInlineData(handle: OpenFile): Promise<void> {
 /** The size goes first, because marking the capability dirty may send it. */
 function noteWritten(handle: OpenFile, end: number): void {
   const { client, inode } = handle;
-  assertStillWriter(handle);
   const grew = end > inode.size;
   if (grew) inode.size = end;
   inode.mtime = now();
@@ -76,22 +91,32 @@ function noteWritten(handle: OpenFile, end: number): void {
   if (grew && (halfUsed || isQuotaNear(inode))) client.reporter.check(inode, 'flush');
 }
 
-async function writeThrough({ state }: OpenFile, offset: number, data: Buffer): Promise<void> {
-  const end = offset + data.length;
-  state.cache.bypass(offset, end);
-  try {
-    await state.objects.write([{ offset, data }]);
-  } finally {
-    state.cache.dropClean(offset, end);
-  }
+/** Changes a range in RADOS, and records that the file is then at least `size` bytes long. */
+async function bypassCache(
+  handle: OpenFile,
+  { start, end, size = end }: { start: number; end: number; size?: number },
+  assertWriter: AssertWriter,
+  change: () => Promise<void>,
+): Promise<void> {
+  await handle.state.cache.bypass(start, end, () => {
+    assertWriter();
+    return change();
+  });
+  assertWriter();
+  noteWritten(handle, size);
 }
 
-function store(handle: OpenFile, offset: number, data: Buffer, direct: boolean): Promise<void> | void {
+function store(
+  handle: OpenFile,
+  offset: number,
+  data: Buffer,
+  direct: boolean,
+  assertWriter: AssertWriter,
+): Promise<void> | void {
   const { client, inode, state } = handle;
   const end = offset + data.length;
-  assertSpace(handle);
   if (direct || !(inode.issued & Cap.Fb) || inode.pendingSnapshot || !client.options.budget.admits(data.length)) {
-    return writeThrough(handle, offset, data).then(() => noteWritten(handle, end));
+    return bypassCache(handle, { start: offset, end }, assertWriter, () => state.objects.write([{ offset, data }]));
   }
   state.cache.write(offset, data);
   noteWritten(handle, end);
@@ -106,40 +131,34 @@ async function awaitRoom({ client, state }: OpenFile, length: number): Promise<v
 
 /** Keeps `data`. */
 export async function write(handle: OpenFile, offset: number, data: Buffer, direct: boolean): Promise<void> {
-  const { lock } = handle.state;
   if (!direct) await awaitRoom(handle, data.length);
-  const locking = lock.acquire(false);
-  if (locking) await locking;
-  try {
-    await withWriteCap(handle, offset + data.length, () => store(handle, offset, data, direct));
-  } finally {
-    lock.release();
-  }
+  await withWriteCap(handle, offset + data.length, direct ? 'direct' : 'buffered', (assertWriter) =>
+    store(handle, offset, data, direct, assertWriter),
+  );
 }
 
 /** Writes at the end of the file, and returns where that was. */
 export async function append(handle: OpenFile, data: Buffer, direct: boolean): Promise<number> {
   const { client, inode, state, caller } = handle;
   if (!direct) await awaitRoom(handle, data.length);
-  return state.lock.exclusively(async () => {
-    // Where the file ends at the least, if we cannot have it to ourselves.
-    let shared: { end: number; truncateSequence: number } | undefined;
-    for (;;) {
-      const offset = Math.max(inode.size, shared?.end ?? 0);
-      const outcome = await withWriteCap(handle, offset + data.length, async () => {
-        if (shared?.truncateSequence !== inode.truncateSequence) shared = undefined;
-        if (offset !== Math.max(inode.size, shared?.end ?? 0)) return 'again';
-        if (inode.issued & Cap.Fx) await store(handle, offset, data, direct);
-        else if (!shared) return 'ask';
-        else if ((shared.end = await appendAmongOthers(handle, offset, data)) !== 0) return 'again';
-        return 'done';
-      });
-      if (outcome === 'done') return offset;
-      if (outcome !== 'ask') continue;
-      await fetchAttributes(client, inode, Cap.Fs, caller);
-      shared = { end: 0, truncateSequence: inode.truncateSequence };
-    }
-  });
+  // Where the file ends at the least, if we cannot have it to ourselves.
+  let shared: { end: number; truncateSequence: number } | undefined;
+  for (;;) {
+    const offset = Math.max(inode.size, shared?.end ?? 0);
+    const route = direct ? 'direct' : 'buffered';
+    const outcome = await withWriteCap(handle, offset + data.length, route, async (assertWriter) => {
+      if (shared?.truncateSequence !== inode.truncateSequence) shared = undefined;
+      if (offset !== Math.max(inode.size, shared?.end ?? 0)) return 'again';
+      if (inode.issued & Cap.Fx) await store(handle, offset, data, direct, assertWriter);
+      else if (!shared) return 'ask';
+      else if ((shared.end = await appendAmongOthers(handle, offset, data, assertWriter)) !== 0) return 'again';
+      return 'done';
+    });
+    if (outcome === 'done') return offset;
+    if (outcome !== 'ask') continue;
+    await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs, caller));
+    shared = { end: 0, truncateSequence: inode.truncateSequence };
+  }
 }
 
 const APPEND_MARK = 'cephlet.append';
@@ -148,12 +167,16 @@ const APPEND_MARK = 'cephlet.append';
  * Two clients may both have learned the same size. So the object in which an append starts records where it ends, and
  * a write goes through only if that mark has not moved. Returns 0 on success, else the offset at which to try again.
  */
-async function appendAmongOthers(handle: OpenFile, offset: number, data: Buffer): Promise<number> {
+async function appendAmongOthers(
+  handle: OpenFile,
+  offset: number,
+  data: Buffer,
+  assertWriter: AssertWriter,
+): Promise<number> {
   const { inode, state } = handle;
   const { objects } = state;
   const end = offset + data.length;
   const { object, objectOffset, length } = pieceAt(inode.layout, offset, end);
-  assertSpace(handle);
   for (;;) {
     const query = new Operation();
     const xattrs = query.getXattrs();
@@ -161,6 +184,7 @@ async function appendAmongOthers(handle: OpenFile, offset: number, data: Buffer)
       await objects.operate(object, query);
     } catch (error) {
       if (!hasCode(error, 'ENOENT')) throw error;
+      assertWriter();
       await objects.operate(object, new Operation().create());
       continue;
     }
@@ -172,17 +196,15 @@ async function appendAmongOthers(handle: OpenFile, offset: number, data: Buffer)
       .compareXattr(APPEND_MARK, 'equal', mark)
       .setXattr(APPEND_MARK, `${inode.truncateSequence}:${end}`)
       .write(objectOffset, data.subarray(0, length), objects.truncation(object));
-    state.cache.bypass(offset, end);
     try {
-      await objects.operate(object, claim);
+      await bypassCache(handle, { start: offset, end }, assertWriter, async () => {
+        await objects.operate(object, claim);
+        await objects.write([{ offset: offset + length, data: data.subarray(length) }]);
+      });
+      return 0;
     } catch (error) {
-      if (hasCode(error, 'ECANCELED')) continue;
-      throw error;
+      if (!hasCode(error, 'ECANCELED')) throw error;
     }
-    await writeThrough(handle, offset + length, data.subarray(length));
-    state.cache.dropClean(offset, end);
-    noteWritten(handle, end);
-    return 0;
   }
 }
 
@@ -198,20 +220,16 @@ export interface Allocation {
 export async function allocate(handle: OpenFile, { offset, length, zero, keepSize }: Allocation): Promise<void> {
   const { client, inode, state, caller } = handle;
   const end = offset + length;
-  await state.lock.exclusively(async () => {
-    await refresh(client, inode, Cap.Fs, caller);
-    const grows = !keepSize && end > inode.size;
-    if (!grows && !zero) return;
-    await withWriteCap(handle, grows ? end : 0, async () => {
-      if (grows) assertSpace(handle);
-      const holeEnd = Math.min(end, inode.size);
-      if (zero && offset < holeEnd) {
-        state.cache.bypass(offset, holeEnd);
-        await state.objects.punch(offset, holeEnd).finally(() => state.cache.dropClean(offset, holeEnd));
-      }
-      noteWritten(handle, grows ? end : 0);
-    });
-    // No object shows the new size, so the MDS could not recover it.
-    if (grows) await client.reporter.save(inode);
+  const refreshing = refresh(client, inode, Cap.Fs, caller);
+  if (refreshing) await state.waitingForMds(refreshing);
+  const grows = !keepSize && end > inode.size;
+  if (!grows && !zero) return;
+  // The MDS recovers a size from the objects. Once the last byte is in a hole, none of them shows it.
+  if (zero && end >= inode.size && inode.unsaved & Cap.Fw) await client.reporter.save(inode);
+  await withWriteCap(handle, grows ? end : 0, grows ? 'direct' : 'hole', async (assertWriter) => {
+    const hole = { start: offset, end: Math.min(end, inode.size), size: grows ? end : 0 };
+    if (!zero || hole.end <= offset) return noteWritten(handle, hole.size);
+    await bypassCache(handle, hole, assertWriter, () => state.objects.punch(offset, hole.end));
   });
+  if (grows) await client.reporter.save(inode);
 }

@@ -1,6 +1,6 @@
 /** What becomes of the cache when a session moves to another daemon, goes stale or is lost. */
 import { EMPTY, Encoder } from '../../encoding/encoder.js';
-import { CephError } from '../../support/errors.js';
+import { CephError, hasCode } from '../../support/errors.js';
 import type { Capability, Inode } from '../cache/inode.js';
 import type { SnapRealm } from '../caps/realms.js';
 import type { Client } from '../client.js';
@@ -44,6 +44,7 @@ export function presentSession(client: Client, session: MdsSession): void {
     const isAuthority = cap === inode.authority;
     // It must have these before it gives another client the capabilities under which they were made.
     if (isAuthority && inode.unsaved & ~cap.issued) client.reporter.resend(inode);
+    if (isAuthority && inode.writer) confirmWriter(client, inode);
     const locks = isAuthority ? inode.file?.locks.all : undefined;
     claims.push({
       inode: inode.number,
@@ -71,6 +72,29 @@ export function presentSession(client: Client, session: MdsSession): void {
       data,
     });
   } while (claims.length > 0);
+}
+
+/**
+ * A new daemon takes the key's caps from a new ticket, and they may have shrunk. Some releases then acknowledge a
+ * flush and drop it, so only the answer to an open tells whether changes are still saved.
+ */
+function confirmWriter(client: Client, inode: Inode): void {
+  if (!(inode.wanted & Cap.Fw) && !inode.unsaved) {
+    inode.writer = undefined;
+    return;
+  }
+  inode.writerCheck ??= client
+    .reopen(inode)
+    .catch((cause) => {
+      if (!hasCode(cause, 'EACCES', 'EPERM')) return;
+      inode.writer = undefined;
+      const message = `changes to ${inode.toString()} may be lost: the MDS no longer lets the key write it`;
+      client.noteFailure(inode, new CephError('EIO', message, { cause }));
+    })
+    .finally(() => {
+      inode.writerCheck = undefined;
+      client.reporter.checkLater(inode);
+    });
 }
 
 /** The rank is active again. */

@@ -48,8 +48,10 @@ export async function setAttributes(
     throw new CephError(inode.directory ? 'EISDIR' : 'EINVAL', 'only a regular file has a size to set');
   if (size > client.mds.map.maxFileSize)
     throw new CephError('EFBIG', `files end at ${client.mds.map.maxFileSize} bytes`);
-  if (size > inode.size) await checkQuota(client, inode, { size });
-  const resize = (): Promise<void> => change(client, inode, changes, caller);
+  const resize = async (): Promise<void> => {
+    if (size > inode.size) await checkQuota(client, inode, { size });
+    await change(client, inode, changes, caller);
+  };
   return inode.file ? inode.file.lock.exclusively(resize) : resize();
 }
 
@@ -65,6 +67,11 @@ async function change(client: Client, inode: Inode, changes: AttributeChanges, c
   const keepsOwner = (uid ?? inode.uid) === inode.uid && (gid ?? inode.gid) === inode.gid;
   const allowed = isSameCaller(inode.writer, caller) && (keepsOwner || caller.uid === 0);
   if (allowed && inode.holds(needed) && !inode.pendingSnapshot && (size ?? inode.size) >= inode.size) {
+    if (size === inode.size && !ownerChanges && !atime && !changes.mtime && inode.holds(Cap.Fw)) {
+      // Only the mtime moves, as by a write of no bytes. Saved under Fx, it would count as a loss in a crash.
+      inode.mtime = inode.ctime = now();
+      return client.reporter.markDirty(inode, Cap.Fw);
+    }
     if (mode !== undefined) inode.mode = (inode.mode & FileType.mask) | (mode & PERMISSIONS);
     if (atime || mtime) inode.timeWarpSequence++;
     Object.assign(inode, {

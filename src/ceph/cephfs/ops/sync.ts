@@ -1,3 +1,4 @@
+import { CephError } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
@@ -11,16 +12,22 @@ export function takeFailure(client: Client, inode: Inode): void {
   throw failure;
 }
 
-export async function syncInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
+/** Makes an inode's changes durable. Data that is lost on the way is recorded on the inode, and does not fail this. */
+export async function saveInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
   const onlyTimes =
     inode.size === inode.reportedSize && !inode.flushes && !(inode.dirty & Cap.Fx) && !inode.pendingSnapshot;
+  // Side by side: a size that is durable before its data shows zeros after a crash, as an unsynced write may.
+  await Promise.all([
+    inode.file?.cache.writeBack(),
+    dataOnly && onlyTimes ? undefined : client.reporter.save(inode),
+    client.requests.journaled(inode),
+  ]);
+  await inode.writerCheck;
+}
+
+export async function syncInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
   try {
-    // Side by side: a size that is durable before its data shows zeros after a crash, as an unsynced write may.
-    await Promise.all([
-      inode.file?.cache.writeBack(),
-      dataOnly && onlyTimes ? undefined : client.reporter.save(inode),
-      client.requests.journaled(inode),
-    ]);
+    await saveInode(client, inode, dataOnly);
   } finally {
     takeFailure(client, inode);
   }
@@ -33,5 +40,18 @@ export async function syncAll(client: Client): Promise<Inode[]> {
   await Promise.all(unwritten);
   // Each failure that loses something is recorded on its inode.
   await Promise.allSettled([client.reporter.saveAll(), client.requests.journaled()]);
+  for (const { writerCheck } of inodes) if (writerCheck) await writerCheck;
   return inodes.filter((inode) => inode.unreportedFailure);
+}
+
+/** As `syncAll`, but it fails while a loss fails an open file or has yet to be reported. It uses no report up. */
+export async function syncFileSystem(client: Client): Promise<void> {
+  client.assertOpen();
+  await syncAll(client);
+  client.assertOpen();
+  for (const inode of client.inodes.all()) {
+    const writers = Array.from(inode.file?.handles ?? []).filter(({ writable }) => writable);
+    const cause = inode.unreportedFailure ?? writers.find(({ failure }) => failure)?.failure;
+    if (cause) throw new CephError('EIO', `not everything was saved: ${cause.message}`, { cause });
+  }
 }
