@@ -115,15 +115,15 @@ export class ClientCache implements CacheAccess {
   }
 
   unpin(inode: Inode): void {
-    if (--inode.pins === 0 && inode.nlink === 0) this.client.reporter.checkSoon(inode);
+    if (--inode.pins === 0 && inode.nlink === 0) this.client.flusher.checkSoon(inode);
   }
 
   holds(inode: Inode, right: Right): boolean {
-    return right === 'data' ? !inode.isLive || inode.holds(Cap.Fc) : isFresh(inode, CAPS[right]);
+    return right === 'data' ? !inode.isLive || inode.caps.holds(Cap.Fc) : isFresh(inode, CAPS[right]);
   }
 
   timeLeft(inode: Inode): number {
-    return inode.expiry - performance.now();
+    return inode.caps.expiry - performance.now();
   }
 
   refresh(inode: Inode, right: Right, caller: Caller): Promise<void> | undefined {

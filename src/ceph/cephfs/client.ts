@@ -12,7 +12,7 @@ import type { Inode } from './cache/inode.js';
 import { pathOf } from './cache/trace.js';
 import { Capabilities } from './caps/capabilities.js';
 import { Realms } from './caps/realms.js';
-import { Reporter } from './caps/reporter.js';
+import { CapFlusher } from './caps/flusher.js';
 import type { MemoryBudget } from './data/memory-budget.js';
 import { MdsCluster } from './mds/cluster.js';
 import { findFileSystem, watchMdsMap } from './mds/map-watch.js';
@@ -49,7 +49,7 @@ export class Client {
   readonly mds: MdsCluster = new MdsCluster(this);
   readonly requests: Requests = new Requests(this);
   readonly caps: Capabilities = new Capabilities(this);
-  readonly reporter: Reporter = new Reporter(this);
+  readonly flusher: CapFlusher = new CapFlusher(this);
   readonly realms: Realms = new Realms(this);
   readonly inodes: InodeTable;
   readonly log: Log;
@@ -156,7 +156,7 @@ export class Client {
   }
 
   #tick(): void {
-    this.reporter.tick();
+    this.flusher.tick();
     this.mds.tick();
   }
 
@@ -172,20 +172,20 @@ export class Client {
 
   /** Opens a file at the MDS, which is how it learns what we want of an inode for which we have no capability. */
   async reopen(inode: Inode, newWriter?: Caller): Promise<void> {
-    const writes = inode.wanted & Cap.Fw || inode.unsaved;
+    const writes = inode.wanted & Cap.Fw || inode.caps.unsaved;
     // The request covers all who have the file open, and the key may not let a later one write.
     const firstWriter = Array.from(inode.file?.handles ?? []).find((handle) => handle.writable);
-    const writer = writes ? (inode.writer ?? firstWriter?.caller) : undefined;
+    const writer = writes ? (inode.caps.writer ?? firstWriter?.caller) : undefined;
     const caller = newWriter ?? writer ?? inode.file?.opener ?? this.options.caller;
     const flags = !writes ? constants.O_RDONLY : inode.file?.readers ? constants.O_RDWR : constants.O_WRONLY;
     const args = (encoder: Encoder): unknown => encoder.u32(flags).zeros(16).i32(-1);
     await this.requests.run({ op: 'open', caller, subject: inode, path: pathOf(inode), args });
-    if (writes) inode.writer = caller;
+    if (writes) this.caps.noteWriter(inode, caller);
   }
 
   /** A lost size or mtime does not count: the MDS recovers those from the objects of a writer that vanished. */
   assessRisk(inode: Inode): void {
-    const unsaved = (inode.unsaved & (Cap.Ax | Cap.Fx)) !== 0 || inode.file?.cache.hasUnwritten === true;
+    const unsaved = (inode.caps.unsaved & (Cap.Ax | Cap.Fx)) !== 0 || inode.file?.cache.hasUnwritten === true;
     const atRisk = unsaved || inode.unreportedFailure !== undefined;
     if (atRisk === inode.atRisk) return;
     inode.atRisk = atRisk;

@@ -334,9 +334,9 @@ describe('two active MDSs', { timeout: 900_000 }, () => {
     for (const [round, rank] of [1, 0, 1].entries()) {
       await file.write(round, Buffer.from(`${round}`));
       await move(scratch, pin, 'moving', rank);
-      await eventually('the import', () => file.inode.authority?.session.rank === rank);
+      await eventually('the import', () => file.inode.caps.authority?.session.rank === rank);
       assert.deepEqual(
-        file.inode.caps.map(({ migrateSequence }) => migrateSequence),
+        file.inode.caps.byRank.map(({ migrateSequence }) => migrateSequence),
         [round + 1],
       );
       // Beyond the limit that the first rank granted.

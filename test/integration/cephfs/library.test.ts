@@ -236,7 +236,7 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
         await peer.mkdir(snapshots, `s${generation}`);
         await eventually(
           'the snapshot to be announced',
-          () => file.inode.realm!.snapContext.snapshots.length === generation,
+          () => file.inode.caps.realm!.snapContext.snapshots.length === generation,
         );
       }
       await file.write(0, Buffer.alloc(9000, 'l'));

@@ -35,7 +35,7 @@ const evict = (fs: CephFs) => askMds(cluster, 'a', 'client', 'evict', `id=${fs.c
 const pauseJournal = (paused: boolean) => askMds(cluster, 'a', 'config', 'set', 'mds_log_pause', `${paused}`);
 
 /** Keeps buffered writes in memory until something asks for them. */
-const stopTimedWriteBack = (t: TestContext, fs: CephFs) => t.mock.method(fs.client.reporter, 'tick', () => {});
+const stopTimedWriteBack = (t: TestContext, fs: CephFs) => t.mock.method(fs.client.flusher, 'tick', () => {});
 
 async function fileWith(fs: CephFs, name: string, content: string) {
   const file = await fs.create(fs.root, name);
@@ -124,7 +124,7 @@ describe('the order of changes to a CephFS file', { timeout: 300_000 }, () => {
     const fs = await (await Scratch.during(t, cluster)).library();
     const file = await fileWith(fs, 'file', 'A');
     // Only the first goes beyond what the MDS allows, and so has to ask.
-    const offset = file.inode.maxSize - 2;
+    const offset = file.inode.caps.maxSize - 2;
     const given = file.write(offset, bytes('1111'), { signal: AbortSignal.abort() });
     await assert.rejects(given, { code: 'ECANCELED' });
     await file.write(offset, bytes('22'));
@@ -149,7 +149,9 @@ describe('the order of changes to a CephFS file', { timeout: 300_000 }, () => {
     const sendReclaim = await reclaim.promise;
     let written = false;
     const writing = file.write(0, bytes('D')).then(() => (written = true));
-    const early = await eventually('the write to start', () => written || file.state.writing).then(() => stored(file));
+    const early = await eventually('the write to start', () => written || file.inode.caps.writing).then(() =>
+      stored(file),
+    );
     sendReclaim();
     await writing;
     assert.deepEqual([early, await stored(file)], ['CB', 'DB']);
@@ -223,7 +225,7 @@ describe('a CephFS client that dies', { timeout: 300_000 }, () => {
     await pauseJournal(true);
     const writing = file.write(1, bytes('B'), { sync: 'data' });
     try {
-      await eventually('the size to be sent', () => file.inode.unsaved && file.inode.reportedSize === 2);
+      await eventually('the size to be sent', () => file.inode.caps.unsaved && file.inode.reportedSize === 2);
       fs.client.evicted(new Error('the test says so'));
     } finally {
       await pauseJournal(false);

@@ -49,7 +49,7 @@ export class Directory {
   constructor(readonly inode: Inode) {}
 
   get complete(): boolean {
-    return this.#listedUpTo === HASH_LIMIT && this.inode.holds(Cap.Fs);
+    return this.#listedUpTo === HASH_LIMIT && this.inode.caps.holds(Cap.Fs);
   }
 
   get(name: ByteString): Dentry | undefined {
@@ -63,14 +63,14 @@ export class Directory {
   /** Until when, on the clock of performance.now(), the cache's answer for a name holds. Zero if it has none. */
   expiryOf(name: ByteString): number {
     const dentry = this.#entries.get(name);
-    if (dentry ? dentry.covered : this.#listedUpTo === HASH_LIMIT) return this.inode.expiry;
+    if (dentry ? dentry.covered : this.#listedUpTo === HASH_LIMIT) return this.inode.caps.expiry;
     return dentry?.lease ? Math.min(dentry.lease.expiry, dentry.lease.session.expiry) : 0;
   }
 
   /** Records the MDS's word on a name, if anything will tell us when it changes. */
   set(name: ByteString, inode: Inode | undefined, lease: DentryLease | undefined): void {
     if (inode?.directory) inode.directory.parentNumber = this.inode.number;
-    const covered = (this.inode.issued & Cap.Fs) !== 0;
+    const covered = (this.inode.caps.issued & Cap.Fs) !== 0;
     const old = this.#entries.get(name);
     if (old && old.inode === inode && (covered || lease)) {
       old.covered = covered;
@@ -92,7 +92,7 @@ export class Directory {
 
   /** Records that a listing, begun in `generation`, has given every name whose hash is in the range. */
   noteListed(generation: number, from: number, to: number): void {
-    if (generation === this.generation && this.inode.issued & Cap.Fs && from <= this.#listedUpTo) {
+    if (generation === this.generation && this.inode.caps.issued & Cap.Fs && from <= this.#listedUpTo) {
       this.#listedUpTo = Math.max(this.#listedUpTo, to);
       // What the listing did not confirm is left from a lease, and may have been deleted since that ran out.
       if (to === HASH_LIMIT) this.#dropWhere((dentry) => !dentry.covered);

@@ -77,13 +77,13 @@ export class InodeTable {
   #evictWhile(tooMany: () => boolean, session?: MdsSession): void {
     for (const [key, inode] of this.#inodes) {
       if (!tooMany()) return;
-      if (session && !inode.capOf(session)) continue;
+      if (session && !inode.caps.at(session)) continue;
       if (inode.recentlyUsed) {
         inode.recentlyUsed = false;
         this.#inodes.delete(key);
         this.#inodes.set(key, inode);
-      } else if (!this.evict(inode) && inode.dirty) {
-        this.client.reporter.check(inode, 'flush');
+      } else if (!this.evict(inode) && inode.caps.dirty) {
+        this.client.flusher.check(inode, 'flush');
       }
     }
   }
@@ -91,7 +91,8 @@ export class InodeTable {
   /** Drops an inode unless it is in use or has something to save. */
   evict(inode: Inode): boolean {
     if (inode.nlink === 0) this.client.cacheObserver?.removed(inode);
-    const busy = inode.pins || inode.file?.inUse || inode.dirty || inode.flushes || inode.pendingSnapshot;
+    const busy =
+      inode.pins || inode.file?.inUse || inode.caps.dirty || inode.caps.flushes || inode.caps.pendingSnapshot;
     if (busy || inode.unreportedFailure || this.find(inode.number, inode.snapshot) !== inode) return false;
     this.#inodes.delete(keyOf(inode.number, inode.snapshot));
     for (const dentry of inode.links) dentry.parent.drop(dentry.name);

@@ -1,35 +1,18 @@
 import { EMPTY } from '../../encoding/encoder.js';
 import type { Timestamp } from '../../encoding/decoder.js';
 import type { FileState } from '../data/file-state.js';
-import type { MdsSession } from '../mds/session.js';
-import type { SnapRealm } from '../caps/realms.js';
-import type { Flush, PendingSnapshot } from '../caps/reporter.js';
 import type { FlushedFields } from '../wire/caps.js';
 import { Cap, HEAD, SNAPSHOT_DIRECTORY } from '../wire/constants.js';
 import { NO_QUOTA, NO_XATTRS, type ByteString, type Layout } from '../wire/fields.js';
 import type { RecursiveStats } from '../wire/reply.js';
-import type { Caller, MdsPath } from '../wire/request.js';
+import type { MdsPath } from '../wire/request.js';
+import { CapState, type CapView } from './cap-state.js';
 import type { Dentry, Directory } from './directory.js';
 import { EPOCH } from './time.js';
 
 export const FileType = { mask: 0o170000, directory: 0o040000, regular: 0o100000, symlink: 0o120000 } as const;
 
 export const PERMISSIONS = 0o7777;
-
-/** What one MDS rank allows us to do with one inode. */
-export interface Capability {
-  session: MdsSession;
-  id: number;
-  /** What we may start to use. */
-  issued: number;
-  /** `issued`, and the revoked bits that we have not yet given back. */
-  implemented: number;
-  /** What the MDS believes that we want. */
-  wanted: number;
-  sequence: number;
-  issueSequence: number;
-  migrateSequence: number;
-}
 
 const NO_LAYOUT: Layout = { stripeUnit: 0, stripeCount: 0, objectSize: 0, pool: -1, namespace: '' };
 const NO_STATS: RecursiveStats = { bytes: 0, files: 0, subdirectories: 0, ctime: EPOCH };
@@ -69,27 +52,10 @@ export class Inode implements FlushedFields {
   /** Set when a request of ours changed the inode and the reply did not say how. */
   outdated = false;
 
-  caps: Capability[] = [];
-  authority: Capability | undefined;
-  /** The sum of `caps`. For an inode of a snapshot, which nobody can change, whatever was ever issued. */
-  issued = 0;
-  /** Revoked bits whose copies outside the client, such as the kernel's, are still being dropped. */
-  invalidating = 0;
-  invalidations = 0;
-  /** The capabilities under which attributes were changed that the MDS has not been sent. */
-  dirty = 0;
-  /** Changes that were sent and not yet acknowledged, oldest first. */
-  flushes: Flush[] | undefined;
-  pendingSnapshot: PendingSnapshot | undefined;
-  realm: SnapRealm | undefined;
-  /** How far we may write. */
-  maxSize = 0;
+  /** Only `caps/` changes it. */
+  readonly caps: CapView = new CapState();
   /** The size that the MDS knows of. */
   reportedSize = 0;
-  /** Who the MDS last allowed to open the file for writing. Changes made under capabilities go in their name. */
-  writer: Caller | undefined;
-  /** Resolves once a daemon that took the rank over has said whether it allows that too. */
-  writerCheck: Promise<void> | undefined;
   /** Until when we want a directory to ourselves, having changed it. */
   exclusiveUntil = 0;
 
@@ -130,37 +96,11 @@ export class Inode implements FlushedFields {
     return this.snapshot === SNAPSHOT_DIRECTORY;
   }
 
-  /** On the clock of performance.now(): when our capabilities lapse unless their sessions are renewed. */
-  get expiry(): number {
-    let expiry = Infinity;
-    for (const cap of this.caps) expiry = Math.min(expiry, cap.session.expiry);
-    return expiry;
-  }
-
-  holds(caps: number): boolean {
-    return (this.issued & caps) === caps && performance.now() < this.expiry;
-  }
-
-  /** As `holds`, but a capability also counts while an invalidation holds its revocation up. */
-  mayUse(cap: number): boolean {
-    if (this.holds(cap)) return true;
-    const heldBack = this.invalidating & (this.authority?.implemented ?? 0) & cap;
-    return heldBack !== 0 && performance.now() < this.expiry;
-  }
-
-  /** The bits of `dirty`, and those of changes still on their way to the MDS. */
-  get unsaved(): number {
-    let caps = this.dirty;
-    if (this.flushes) for (const flush of this.flushes) caps |= flush.caps;
-    return caps;
-  }
-
   /** Capabilities that cannot be given back yet. */
   get used(): number {
-    const { file } = this;
-    if (!file) return this.invalidating;
-    const unwritten = file.cache.hasUnwritten ? Cap.Fw | Cap.Fb | Cap.Fc : 0;
-    return this.invalidating | unwritten | (file.reading ? Cap.Fr : 0) | (file.writing ? Cap.Fw : 0);
+    const { invalidating, reading, writing } = this.caps;
+    const unwritten = this.file?.cache.hasUnwritten ? Cap.Fw | Cap.Fb | Cap.Fc : 0;
+    return invalidating | unwritten | (reading ? Cap.Fr : 0) | (writing ? Cap.Fw : 0);
   }
 
   get wanted(): number {
@@ -174,10 +114,6 @@ export class Inode implements FlushedFields {
   forgetOrdering(): void {
     this.size = this.reportedSize = this.truncateSequence = this.timeWarpSequence = 0;
     this.xattrVersion = this.inlineVersion = 0;
-  }
-
-  capOf(session: MdsSession): Capability | undefined {
-    return this.caps.find((cap) => cap.session === session);
   }
 
   /** As Ceph's logs name it. */

@@ -7,16 +7,9 @@ import { later } from './time.js';
 
 const EVERYTHING = ANY_SHARED | ANY_FILE_READ | ANY_FILE_WRITE;
 
-/** What we hold or have held since we last told the MDS all. */
-export function ownedCaps(inode: Inode): number {
-  let caps = inode.unsaved;
-  for (const cap of inode.caps) caps |= cap.implemented;
-  return caps;
-}
-
 /** Takes in an inode from a reply. */
 export function mergeStat(inode: Inode, stat: InodeStat): void {
-  const owned = ownedCaps(inode);
+  const owned = inode.caps.owned;
   const { fromAuthority } = stat.grant;
   // An odd version includes changes that are not journaled yet, and more may come under the same number.
   const newer =

@@ -9,7 +9,7 @@ import { decodeListing, type InodeStat, type Lease, type Reply } from '../wire/r
 import type { MdsPath } from '../wire/request.js';
 import type { DentryLease } from './directory.js';
 import type { Inode } from './inode.js';
-import { mergeStat, ownedCaps } from './merge.js';
+import { mergeStat } from './merge.js';
 
 export interface Listing {
   fragment: number;
@@ -70,14 +70,14 @@ export function applyReply(
     if (name !== undefined) placeInSnapshot(target, subject, name);
     // These wait for every client's part of the snapshot, after which it never changes.
     const final = request.op === 'getattr' || request.op === 'lookup' || request.op === 'lookupSnapshot';
-    if (final && reply.target?.grant.fromAuthority) target.issued |= ANY_SHARED | ANY_FILE_READ;
+    if (final && reply.target?.grant.fromAuthority) client.caps.addToSnapshot(target, ANY_SHARED | ANY_FILE_READ);
   }
 
   if (result === 0 && (request.op === 'readdir' || request.op === 'listSnapshots')) {
     const { fragment, endsFragment, entries } = decodeListing(extra);
     const directory = request.op === 'readdir' ? subject.directory : undefined;
     directory?.fragments.noteRank(fragment);
-    if (directory && !(subject.issued & Cap.Fs)) directory.generation++;
+    if (directory && !(subject.caps.issued & Cap.Fs)) directory.generation++;
     const listed = entries.map((entry) => {
       const inode = applyStat(client, session, entry.stat);
       if (!inode.isLive) placeInSnapshot(inode, subject, entry.name);
@@ -97,17 +97,17 @@ function placeInSnapshot(inode: Inode, parent: Inode, name: ByteString): void {
 function applyStat(client: Client, session: MdsSession, stat: InodeStat): Inode {
   const inode = client.inodes.obtain(stat.number, stat.snapshot);
   const { truncateSequence } = inode;
-  const wasExclusive = ownedCaps(inode) & Cap.Fx;
+  const wasExclusive = inode.caps.owned & Cap.Fx;
   mergeStat(inode, stat);
   if (inode.truncateSequence !== truncateSequence) client.caps.noteTruncation(inode);
   const { grant } = stat;
   if (!inode.isLive) {
-    inode.issued |= grant.caps;
+    client.caps.addToSnapshot(inode, grant.caps);
   } else if (grant.caps) {
     client.caps.add(inode, session, grant);
-    if (inode.authority?.session === session) client.caps.setMaxSize(inode, stat.maxSize);
+    if (inode.caps.authority?.session === session) client.caps.setMaxSize(inode, stat.maxSize);
     const empty = stat.files + stat.subdirectories === 0;
-    if (empty && grant.caps & inode.issued & Cap.Fs && !wasExclusive) inode.directory?.noteEmpty();
+    if (empty && grant.caps & inode.caps.issued & Cap.Fs && !wasExclusive) inode.directory?.noteEmpty();
   }
   return inode;
 }

@@ -1,6 +1,7 @@
 /** The MDS's side of the conversation about capabilities: grants, revocations and moves between ranks. */
-import type { Capability, Inode } from '../cache/inode.js';
-import { mergeFields, mergeSize, ownedCaps } from '../cache/merge.js';
+import type { Capability } from '../cache/cap-state.js';
+import type { Inode } from '../cache/inode.js';
+import { mergeFields, mergeSize } from '../cache/merge.js';
 import type { Client } from '../client.js';
 import { debug } from '../mds/debug.js';
 import type { MdsSession } from '../mds/session.js';
@@ -8,7 +9,8 @@ import { CapOp, type CapsMessage } from '../wire/caps.js';
 import { ANY_FILE_WRITE, ANY_SHARED, Cap, formatCaps } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
 import type { CapGrant } from '../wire/reply.js';
-import type { Release } from '../wire/request.js';
+import type { Caller, Release } from '../wire/request.js';
+import { editCaps } from './edit.js';
 
 /** Sequence numbers wrap. */
 const isAfter = (a: number, b: number): boolean => ((a - b) | 0) > 0;
@@ -41,12 +43,12 @@ export class Capabilities {
       );
     }
     client.raiseEpochBarrier(message.epochBarrier);
-    if (op === CapOp.flushAck || op === CapOp.flushSnapAck) return client.reporter.acknowledge(tid);
+    if (op === CapOp.flushAck || op === CapOp.flushSnapAck) return client.flusher.acknowledge(tid);
 
     const inode = client.inodes.find(message.inode);
     if (inode && op === CapOp.export) return this.#export(inode, session, message);
     if (inode && op === CapOp.import) return this.#import(inode, session, message);
-    const cap = inode?.capOf(session);
+    const cap = inode?.caps.at(session);
     if (inode && cap && fields) {
       if (op === CapOp.truncate) this.#mergeNoticingTruncation(inode, () => mergeSize(inode, fields));
       else this.#grant(inode, cap, message);
@@ -59,11 +61,12 @@ export class Capabilities {
 
   /** Takes in a capability from a reply or a migration. */
   add(inode: Inode, session: MdsSession, grant: CapGrant): Capability {
+    const held = editCaps(inode);
     let { caps, sequence, migrateSequence, fromAuthority } = grant;
-    if (grant.realm !== undefined && (!inode.realm || (fromAuthority && inode.realm.info.inode !== grant.realm))) {
-      inode.realm = this.client.realms.obtain(grant.realm);
+    if (grant.realm !== undefined && (!held.realm || (fromAuthority && held.realm.info.inode !== grant.realm))) {
+      held.realm = this.client.realms.obtain(grant.realm);
     }
-    let cap = inode.capOf(session);
+    let cap = held.at(session);
     if (!cap) {
       cap = {
         session,
@@ -75,7 +78,7 @@ export class Capabilities {
         issueSequence: sequence,
         migrateSequence,
       };
-      inode.caps = [...inode.caps, cap];
+      held.byRank = [...held.byRank, cap];
       session.capCount++;
     } else if (cap.id === grant.id && !isAfter(sequence, cap.sequence)) {
       // An export told us of this capability, and this was sent before the import: it takes nothing away.
@@ -83,8 +86,8 @@ export class Capabilities {
       caps |= cap.issued;
       fromAuthority = true;
     }
-    const previous = inode.authority;
-    if (fromAuthority && (!previous || isAfter(migrateSequence, previous.migrateSequence))) inode.authority = cap;
+    const previous = held.authority;
+    if (fromAuthority && (!previous || isAfter(migrateSequence, previous.migrateSequence))) held.authority = cap;
     cap.wanted = isAfter(migrateSequence, cap.migrateSequence) ? grant.wanted : cap.wanted | grant.wanted;
     cap.id = grant.id;
     cap.issued = caps;
@@ -92,63 +95,98 @@ export class Capabilities {
     cap.sequence = cap.issueSequence = sequence;
     cap.migrateSequence = migrateSequence;
     this.settle(inode);
-    if (!previous && inode.authority) this.client.reporter.resend(inode);
-    if (inode.caps.some((each) => each.implemented & ~each.issued)) this.client.reporter.check(inode);
+    if (!previous && held.authority) this.client.flusher.resend(inode);
+    if (held.byRank.some((each) => each.implemented & ~each.issued)) this.client.flusher.check(inode);
     return cap;
   }
 
   setMaxSize(inode: Inode, maxSize: number): void {
-    inode.maxSize = maxSize;
-    const { file } = inode;
-    if (!file) return;
-    if (maxSize >= file.wantedMaxSize) file.wantedMaxSize = file.requestedMaxSize = 0;
-    file.wake();
+    const held = editCaps(inode);
+    held.maxSize = maxSize;
+    if (maxSize >= held.wantedMaxSize) held.wantedMaxSize = held.requestedMaxSize = 0;
+    inode.file?.wake();
+  }
+
+  /** Has the next check ask the MDS to let us write up to `end`. */
+  wantMaxSize(inode: Inode, end: number): void {
+    const held = editCaps(inode);
+    if (end > held.maxSize) held.wantedMaxSize = Math.max(held.wantedMaxSize, end);
+  }
+
+  /** Keeps Fr, or Fw for a write that ends at `end`, from being given back. False if it cannot be used now. */
+  takeReference(inode: Inode, need: number, end: number): boolean {
+    const held = editCaps(inode);
+    if (inode.isLive && !held.mayUse(need)) return false;
+    if (need !== Cap.Fw) held.reading++;
+    else if (end > held.maxSize || held.pendingSnapshot || !held.authority) return false;
+    else held.writing++;
+    return true;
+  }
+
+  putReference(inode: Inode, need: number): void {
+    const held = editCaps(inode);
+    if ((need === Cap.Fw ? --held.writing : --held.reading) > 0) return;
+    if (held.pendingSnapshot || held.byRank.some((cap) => cap.implemented !== cap.issued))
+      this.client.flusher.check(inode);
+  }
+
+  /** Nobody can change a snapshot, so what is issued for one is never revoked. */
+  addToSnapshot(inode: Inode, caps: number): void {
+    editCaps(inode).issued |= caps;
+  }
+
+  /** The MDS has let this caller open the file for writing. */
+  noteWriter(inode: Inode, caller: Caller): void {
+    editCaps(inode).writer = caller;
   }
 
   #grant(inode: Inode, cap: Capability, { op, grant, fields }: CapsMessage): void {
+    const held = editCaps(inode);
     if (!fields) return;
-    this.#mergeNoticingTruncation(inode, () => mergeFields(inode, fields, grant.caps, ownedCaps(inode)));
+    this.#mergeNoticingTruncation(inode, () => mergeFields(inode, fields, grant.caps, held.owned));
     cap.sequence = grant.sequence;
     cap.issued = grant.caps;
     cap.implemented |= grant.caps;
     this.settle(inode);
-    if (cap === inode.authority && grant.caps & ANY_FILE_WRITE) this.setMaxSize(inode, fields.maxSize);
+    if (cap === held.authority && grant.caps & ANY_FILE_WRITE) this.setMaxSize(inode, fields.maxSize);
     // A revocation that crossed our own release of the same bits still needs its answer.
     const answer = op === CapOp.revoke && cap.implemented === cap.issued;
-    this.client.reporter.check(inode, 'changes', answer ? cap : undefined);
-    if (inode.nlink === 0) this.client.reporter.checkSoon(inode);
+    this.client.flusher.check(inode, 'changes', answer ? cap : undefined);
+    if (inode.nlink === 0) this.client.flusher.checkSoon(inode);
   }
 
   #import(inode: Inode, session: MdsSession, message: CapsMessage): void {
+    const held = editCaps(inode);
     const { peer, grant, fields } = message;
     this.client.realms.applyTrace(message.snapTrace);
     // Before the capability is added, or it would count as one that we held, and our attributes as the newer.
-    if (fields) this.#mergeNoticingTruncation(inode, () => mergeFields(inode, fields, grant.caps, ownedCaps(inode)));
+    if (fields) this.#mergeNoticingTruncation(inode, () => mergeFields(inode, fields, grant.caps, held.owned));
     const cap = this.add(inode, session, grant);
-    const old = peer && inode.caps.find((each) => each.session.rank === peer.rank && each.id === peer.id);
+    const old = peer && held.byRank.find((each) => each.session.rank === peer.rank && each.id === peer.id);
     if (old && old !== cap) {
       // What is still in use under the old capability must be given back to the new rank.
       cap.implemented |= old.implemented & inode.used;
-      if (inode.authority === old) inode.authority = cap;
+      if (held.authority === old) held.authority = cap;
       this.remove(inode, old);
       if (peer.release) old.session.release({ inode: inode.number, ...old });
     }
-    if (inode.authority === cap) {
+    if (held.authority === cap) {
       // The exporter drops what we sent it during the move.
       cap.wanted = grant.wanted;
-      if (inode.file) inode.file.requestedMaxSize = 0;
-      this.client.reporter.resend(inode);
+      held.requestedMaxSize = 0;
+      this.client.flusher.resend(inode);
     }
     this.#grant(inode, cap, message);
   }
 
   #export(inode: Inode, session: MdsSession, { grant, peer }: CapsMessage): void {
-    const cap = inode.capOf(session);
+    const held = editCaps(inode);
+    const cap = held.at(session);
     if (cap?.id !== grant.id) return;
     const target = peer && this.client.mds.sessionWith(peer.rank);
     if (peer && target) {
-      const wasAuthority = cap === inode.authority;
-      let next = inode.capOf(target);
+      const wasAuthority = cap === held.authority;
+      let next = held.at(target);
       if (!next) {
         const { id, migrateSequence } = peer;
         const sequence = (peer.sequence - 1) >>> 0;
@@ -167,24 +205,27 @@ export class Capabilities {
         next.issued |= cap.issued;
         next.implemented |= cap.implemented;
       }
-      if (wasAuthority) inode.authority = next;
+      if (wasAuthority) held.authority = next;
     }
     this.remove(inode, cap);
   }
 
   remove(inode: Inode, cap: Capability): void {
-    inode.caps = inode.caps.filter((each) => each !== cap);
-    if (inode.authority === cap) inode.authority = undefined;
+    const held = editCaps(inode);
+    held.byRank = held.byRank.filter((each) => each !== cap);
+    if (held.authority === cap) held.authority = undefined;
     cap.session.capCount--;
     this.settle(inode);
   }
 
   /** Gives up all of an inode that is leaving the cache. */
   release(inode: Inode): void {
-    const { caps } = inode;
-    inode.caps = [];
-    inode.authority = inode.realm = undefined;
-    inode.issued = inode.maxSize = inode.xattrVersion = 0;
+    const held = editCaps(inode);
+    const caps = held.byRank;
+    held.byRank = [];
+    held.authority = held.realm = undefined;
+    held.issued = held.maxSize = held.wantedMaxSize = held.requestedMaxSize = 0;
+    inode.xattrVersion = 0;
     inode.file?.cache.dropClean();
     this.client.cacheObserver?.evicted(inode);
     for (const cap of caps) {
@@ -195,9 +236,10 @@ export class Capabilities {
 
   /** Carries out a request's drop, and returns the record that tells the MDS, if there is anything to tell. */
   drop(session: MdsSession, { inode, caps, unless = 0, name }: Drop): Release | undefined {
-    const cap = inode.capOf(session);
+    const held = editCaps(inode);
+    const cap = held.at(session);
     if (!cap) return undefined;
-    const dropped = cap.issued & unless ? 0 : cap.issued & caps & ~(inode.dirty | inode.used);
+    const dropped = cap.issued & unless ? 0 : cap.issued & caps & ~(held.dirty | inode.used);
     const { wanted } = inode;
     const lease = name === undefined ? undefined : inode.directory?.get(name)?.lease;
     const leased = name !== undefined && lease?.session === session;
@@ -223,14 +265,15 @@ export class Capabilities {
     return release;
   }
 
-  /** Brings `inode.issued` up to date, drops whatever was cached under the bits that went, and wakes waiters. */
+  /** Brings `issued` up to date, drops whatever was cached under the bits that went, and wakes waiters. */
   settle(inode: Inode): void {
+    const held = editCaps(inode);
     let issued = 0;
-    for (const cap of inode.caps) issued |= cap.issued;
+    for (const cap of held.byRank) issued |= cap.issued;
     // What the authority revokes, another rank is about to revoke too.
-    if (inode.authority) issued &= inode.authority.issued | ~inode.authority.implemented;
-    const lost = inode.issued & ~issued;
-    inode.issued = issued;
+    if (held.authority) issued &= held.authority.issued | ~held.authority.implemented;
+    const lost = held.issued & ~issued;
+    held.issued = issued;
     if (lost) this.#invalidate(inode, lost);
     inode.file?.wake();
   }
@@ -240,26 +283,27 @@ export class Capabilities {
     if (lost & (Cap.Fw | Cap.Fb | Cap.Fc)) inode.file?.cache.startWriteBack();
     if (lost & ANY_SHARED) observer?.attributesLost(inode, (lost & Cap.Fs) !== 0);
     // An invalidation waits for the reads and writes of the pages that it drops, so those keep their capabilities too.
-    const held = lost & (Cap.Fc | Cap.Fb | Cap.Fr | Cap.Fw);
+    const kept = lost & (Cap.Fc | Cap.Fb | Cap.Fr | Cap.Fw);
     if (inode.directory) {
       if (lost & Cap.Fs) inode.directory.dropCovered();
     } else if (lost & Cap.Fc) {
       inode.file?.cache.dropClean();
-      this.#holdDuring(inode, held, observer?.dataLost(inode));
+      this.#holdDuring(inode, kept, observer?.dataLost(inode));
     } else if (lost & Cap.Fb) {
-      this.#holdDuring(inode, held, observer?.bufferingLost(inode));
+      this.#holdDuring(inode, kept, observer?.bufferingLost(inode));
     }
   }
 
   #holdDuring(inode: Inode, caps: number, invalidation: Promise<void> | undefined): void {
+    const held = editCaps(inode);
     if (!invalidation) return;
     if (inode.file?.hasWaiters) return this.client.cacheObserver?.waitingForCaps(inode);
-    inode.invalidating |= caps;
-    inode.invalidations++;
+    held.invalidating |= caps;
+    held.invalidations++;
     void invalidation.then(() => {
-      if (--inode.invalidations > 0) return;
-      inode.invalidating = 0;
-      this.client.reporter.check(inode);
+      if (--held.invalidations > 0) return;
+      held.invalidating = 0;
+      this.client.flusher.check(inode);
     });
   }
 

@@ -1,51 +1,10 @@
 /** Snapshot realms: subtrees that share a set of snapshots. Every write tells the OSD that set. */
 import type { SnapContext } from '../../rados/index.js';
 import type { Inode } from '../cache/inode.js';
+import { SnapRealm } from '../cache/snap-realm.js';
 import type { Client } from '../client.js';
 import type { RealmInfo, SnapMessage } from '../wire/snap.js';
-
-const NO_SNAPSHOTS: SnapContext = { sequence: 0n, snapshots: [] };
-
-export class SnapRealm {
-  info: RealmInfo;
-  parent: SnapRealm | undefined;
-  /** The realm's top directory, which may have a quota. Null when we may not look at it. */
-  root: Inode | null | undefined;
-  #set: SnapContext | undefined;
-
-  constructor(inode: bigint) {
-    this.info = {
-      inode,
-      created: 0n,
-      parent: 0n,
-      parentSince: 0n,
-      sequence: 0n,
-      snapshots: [],
-      priorParentSnapshots: [],
-    };
-  }
-
-  get snapContext(): SnapContext {
-    if (this.#set) return this.#set;
-    const { sequence, snapshots, priorParentSnapshots, parentSince } = this.info;
-    const above = this.parent?.snapContext ?? NO_SNAPSHOTS;
-    const all = new Set([...snapshots, ...priorParentSnapshots, ...above.snapshots.filter((id) => id >= parentSince)]);
-    return (this.#set = {
-      sequence: sequence > above.sequence ? sequence : above.sequence,
-      snapshots: Array.from(all).sort((a, b) => (a < b ? 1 : -1)),
-    });
-  }
-
-  invalidate(): void {
-    this.#set = undefined;
-  }
-
-  /** Ignores a parent that would close a loop, as two ranks' messages can while a directory moves. */
-  moveUnder(parent: SnapRealm | undefined): void {
-    for (let above = parent; above; above = above.parent) if (above === this) return;
-    this.parent = parent;
-  }
-}
+import { editCaps } from './edit.js';
 
 export class Realms {
   readonly #realms = new Map<bigint, SnapRealm>();
@@ -74,7 +33,7 @@ export class Realms {
       for (const number of split.inodes) {
         const inode = this.client.inodes.find(number);
         // Another rank may already have moved it to a realm that was split off later.
-        if (inode?.realm && inode.realm.info.created <= top.created) inode.realm = realm;
+        if (inode?.caps.realm && inode.caps.realm.info.created <= top.created) editCaps(inode).realm = realm;
       }
       this.#update(trace);
       for (const child of split.realms) this.#realms.get(child)?.moveUnder(realm);
@@ -93,14 +52,14 @@ export class Realms {
   #change(change: () => void): void {
     const before = new Map<Inode, SnapContext>();
     for (const inode of this.client.inodes.all()) {
-      const changing = inode.dirty || inode.flushes || inode.file?.writing || inode.file?.cache.hasUnwritten;
-      if (changing && inode.realm) before.set(inode, inode.realm.snapContext);
+      const changing = inode.caps.dirty || inode.caps.flushes || inode.caps.writing || inode.file?.cache.hasUnwritten;
+      if (changing && inode.caps.realm) before.set(inode, inode.caps.realm.snapContext);
     }
     change();
     for (const realm of this.#realms.values()) realm.invalidate();
     for (const [inode, old] of before) {
-      const newest = inode.realm?.snapContext.snapshots[0] ?? 0n;
-      if (newest > old.sequence) this.client.reporter.beginSnapshot(inode, old);
+      const newest = inode.caps.realm?.snapContext.snapshots[0] ?? 0n;
+      if (newest > old.sequence) this.client.flusher.beginSnapshot(inode, old);
     }
   }
 
@@ -108,7 +67,7 @@ export class Realms {
   sweep(): void {
     const inUse = new Set<SnapRealm>();
     for (const inode of this.client.inodes.all()) {
-      for (let realm = inode.realm; realm && !inUse.has(realm); realm = realm.parent) inUse.add(realm);
+      for (let realm = inode.caps.realm; realm && !inUse.has(realm); realm = realm.parent) inUse.add(realm);
     }
     for (const [number, realm] of this.#realms) if (!inUse.has(realm)) this.#realms.delete(number);
   }

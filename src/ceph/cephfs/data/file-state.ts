@@ -23,11 +23,6 @@ export class FileState {
   readers = 0;
   writers = 0;
   opener: Caller | undefined;
-  /** Operations under way that rely on Fr, and on Fw. */
-  reading = 0;
-  writing = 0;
-  wantedMaxSize = 0;
-  requestedMaxSize = 0;
   leavingInline: Promise<void> | undefined;
   #waiters: (() => void)[] | undefined;
   #stalled = 0;
@@ -42,7 +37,11 @@ export class FileState {
   }
 
   get inUse(): boolean {
-    return this.handles.size + this.reading + this.writing > 0 || this.cache.hasUnwritten || !this.lock.idle;
+    return (
+      this.handles.size + this.inode.caps.reading + this.inode.caps.writing > 0 ||
+      this.cache.hasUnwritten ||
+      !this.lock.idle
+    );
   }
 
   wake(): void {
@@ -78,26 +77,19 @@ export class FileState {
   }
 
   release(need: number): void {
-    const { inode } = this;
-    if ((need === Cap.Fw ? --this.writing : --this.reading) > 0) return;
-    if (inode.pendingSnapshot || inode.caps.some((cap) => cap.implemented !== cap.issued))
-      this.client.reporter.check(inode);
+    this.client.caps.putReference(this.inode, need);
   }
 
   #take(need: number, end: number): boolean {
-    const { inode } = this;
-    if (inode.isLive && !inode.mayUse(need)) return false;
-    if (need !== Cap.Fw) this.reading++;
-    else if (end > inode.maxSize || inode.pendingSnapshot || !inode.authority) return false;
-    else this.writing++;
-    return true;
+    return this.client.caps.takeReference(this.inode, need, end);
   }
 
   async #wait(need: number, end: number, handle: OpenFile): Promise<void> {
     const { client, inode } = this;
     for (let reopened = false; !this.#take(need, end); handle.assertUsable()) {
-      const asked = need === Cap.Fw ? (inode.authority ? [inode.authority] : []) : inode.caps;
-      if (need === Cap.Fw && inode.authority?.session.readOnly) throw new CephError('EROFS', 'the MDS is read-only');
+      const asked = need === Cap.Fw ? (inode.caps.authority ? [inode.caps.authority] : []) : inode.caps.byRank;
+      if (need === Cap.Fw && inode.caps.authority?.session.readOnly)
+        throw new CephError('EROFS', 'the MDS is read-only');
       if (!asked.some((cap) => (cap.wanted | cap.issued) & need)) {
         // An inode that is frozen for a migration comes back without a capability.
         if (reopened) await sleep(20, 'the inode to thaw');
@@ -105,13 +97,13 @@ export class FileState {
         reopened = true;
         continue;
       }
-      if (need === Cap.Fw && end > inode.maxSize) this.wantedMaxSize = Math.max(this.wantedMaxSize, end);
+      if (need === Cap.Fw) client.caps.wantMaxSize(inode, end);
       // Taken as the grant is handled, or a revocation right behind it could starve us.
       const taken = new Promise<boolean>((resolve) =>
         (this.#waiters ??= []).push(() => resolve(this.#take(need, end))),
       );
-      client.reporter.check(inode);
-      const hurry = setTimeout(() => inode.authority?.session.flushJournal(), HURRY_AFTER_MS);
+      client.flusher.check(inode);
+      const hurry = setTimeout(() => inode.caps.authority?.session.flushJournal(), HURRY_AFTER_MS);
       if (await taken.finally(() => clearTimeout(hurry))) return;
     }
   }

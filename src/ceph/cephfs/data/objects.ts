@@ -108,7 +108,7 @@ export class FileObjects implements Backing {
       return;
     }
     // What was written before a snapshot belongs in it, even if it goes out afterwards.
-    const snapContext = inode.pendingSnapshot?.before ?? inode.realm?.snapContext;
+    const snapContext = inode.caps.pendingSnapshot?.before ?? inode.caps.realm?.snapContext;
     if (!snapContext) throw capsGone(inode);
     const signal = this.writesCancelled;
     try {
@@ -200,7 +200,7 @@ export class FileObjects implements Backing {
   }
 
   mayKeep(): boolean {
-    return (this.inode.issued & Cap.Fc) !== 0;
+    return (this.inode.caps.issued & Cap.Fc) !== 0;
   }
 
   wroteBack(error: Error | undefined): void {
@@ -214,6 +214,6 @@ export class FileObjects implements Backing {
       void client.cacheObserver?.dataLost(inode);
     }
     client.assessRisk(inode);
-    client.reporter.check(inode);
+    client.flusher.check(inode);
   }
 }

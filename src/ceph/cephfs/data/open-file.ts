@@ -225,8 +225,8 @@ export class OpenFile {
       inode.unreportedFailure ??= this.#untoldLoss;
       client.assessRisk(inode);
     }
-    if (inode.nlink === 0) client.reporter.checkSoon(inode);
-    else if (inode.isLive) client.reporter.checkLater(inode);
+    if (inode.nlink === 0) client.flusher.checkSoon(inode);
+    else if (inode.isLive) client.flusher.checkLater(inode);
   }
 
   #isDirect({ direct }: IoOptions): boolean {

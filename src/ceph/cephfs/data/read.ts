@@ -52,7 +52,7 @@ export async function read(
   if ((mayHaveGrown || !inode.isLive) && !isFresh(inode, Cap.Fs)) {
     await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs, caller));
   }
-  if (inode.inlineVersion === 0 || (inode.inlineVersion !== NOT_INLINE && !inode.holds(Cap.Fs | Cap.Fc))) {
+  if (inode.inlineVersion === 0 || (inode.inlineVersion !== NOT_INLINE && !inode.caps.holds(Cap.Fs | Cap.Fc))) {
     await state.waitingForMds(fetchAttributes(client, inode, Cap.Fs | Cap.Fr, caller));
   }
 
@@ -67,7 +67,7 @@ export async function read(
     if (inode.inlineVersion !== NOT_INLINE && inode.inlineData.length > 0) {
       return [Buffer.concat([inode.inlineData.subarray(offset, end)], end - offset)];
     }
-    if (direct || (inode.isLive && !(inode.issued & Cap.Fc))) {
+    if (direct || (inode.isLive && !(inode.caps.issued & Cap.Fc))) {
       const storing = state.cache.writeBackRange(offset, end);
       if (storing) await storing;
       return await state.objects.readRange(offset, end);

@@ -40,7 +40,7 @@ async function withWriteCap<T>(
   if (acquiring) await acquiring;
   const cancelled = state.objects.writesCancelled;
   const assertWriter = (): void => {
-    if (cancelled.aborted || !inode.realm || inode.version === 0) throw capsGone(inode);
+    if (cancelled.aborted || !inode.caps.realm || inode.version === 0) throw capsGone(inode);
   };
   try {
     const preparing = state.objects.prepare();
@@ -73,9 +73,9 @@ async function moveInlineData(handle: OpenFile, assertWriter: AssertWriter): Pro
   }
   inode.inlineVersion = NOT_INLINE;
   inode.inlineData = EMPTY;
-  client.reporter.markDirty(inode, Cap.Fw);
+  client.flusher.markDirty(inode, Cap.Fw);
   // Until the MDS has this, the file is its inline data, whatever we write to the objects.
-  await (state.leavingInline = client.reporter.saveAttributes(inode)).finally(() => (state.leavingInline = undefined));
+  await (state.leavingInline = client.flusher.saveAttributes(inode)).finally(() => (state.leavingInline = undefined));
 }
 
 /** The size goes first, because marking the capability dirty may send it. */
@@ -85,10 +85,10 @@ function noteWritten(handle: OpenFile, end: number): void {
   if (grew) inode.size = end;
   inode.mtime = now();
   inode.ctime = later(inode.ctime, inode.mtime);
-  client.reporter.markDirty(inode, Cap.Fw);
+  client.flusher.markDirty(inode, Cap.Fw);
   // The MDS raises our limit, and counts us against quotas, by the size that we report.
-  const halfUsed = inode.size * 2 >= inode.maxSize + inode.reportedSize;
-  if (grew && (halfUsed || isQuotaNear(inode))) client.reporter.check(inode, 'flush');
+  const halfUsed = inode.size * 2 >= inode.caps.maxSize + inode.reportedSize;
+  if (grew && (halfUsed || isQuotaNear(inode))) client.flusher.check(inode, 'flush');
 }
 
 /** Changes a range in RADOS, and records that the file is then at least `size` bytes long. */
@@ -115,7 +115,12 @@ function store(
 ): Promise<void> | void {
   const { client, inode, state } = handle;
   const end = offset + data.length;
-  if (direct || !(inode.issued & Cap.Fb) || inode.pendingSnapshot || !client.options.budget.admits(data.length)) {
+  if (
+    direct ||
+    !(inode.caps.issued & Cap.Fb) ||
+    inode.caps.pendingSnapshot ||
+    !client.options.budget.admits(data.length)
+  ) {
     return bypassCache(handle, { start: offset, end }, assertWriter, () => state.objects.write([{ offset, data }]));
   }
   state.cache.write(offset, data);
@@ -149,7 +154,7 @@ export async function append(handle: OpenFile, data: Buffer, direct: boolean): P
     const outcome = await withWriteCap(handle, offset + data.length, route, async (assertWriter) => {
       if (shared?.truncateSequence !== inode.truncateSequence) shared = undefined;
       if (offset !== Math.max(inode.size, shared?.end ?? 0)) return 'again';
-      if (inode.issued & Cap.Fx) await store(handle, offset, data, direct, assertWriter);
+      if (inode.caps.issued & Cap.Fx) await store(handle, offset, data, direct, assertWriter);
       else if (!shared) return 'ask';
       else if ((shared.end = await appendAmongOthers(handle, offset, data, assertWriter)) !== 0) return 'again';
       return 'done';
@@ -225,11 +230,11 @@ export async function allocate(handle: OpenFile, { offset, length, zero, keepSiz
   const grows = !keepSize && end > inode.size;
   if (!grows && !zero) return;
   // The MDS recovers a size from the objects. Once the last byte is in a hole, none of them shows it.
-  if (zero && end >= inode.size && inode.unsaved & Cap.Fw) await client.reporter.save(inode);
+  if (zero && end >= inode.size && inode.caps.unsaved & Cap.Fw) await client.flusher.save(inode);
   await withWriteCap(handle, grows ? end : 0, grows ? 'direct' : 'hole', async (assertWriter) => {
     const hole = { start: offset, end: Math.min(end, inode.size), size: grows ? end : 0 };
     if (!zero || hole.end <= offset) return noteWritten(handle, hole.size);
     await bypassCache(handle, hole, assertWriter, () => state.objects.punch(offset, hole.end));
   });
-  if (grows) await client.reporter.save(inode);
+  if (grows) await client.flusher.save(inode);
 }

@@ -11,7 +11,7 @@ import { RankState, type MdsMap, type RankInfo } from '../wire/mds-map.js';
 import { decodeSession, encodeSession, encodeSessionOpen, SESSION_OPEN_VERSION, SessionOp } from '../wire/session.js';
 import { dispatch } from './dispatch.js';
 import { METRICS_INTERVAL_MS, reportMetrics } from './metrics.js';
-import { loseSession, presentSession, resumeSession, staleSession } from './recovery.js';
+import { loseSession, sendReconnect, resumeSession, staleSession } from '../caps/recovery.js';
 import { MdsSession } from './session.js';
 
 const NO_MAP: MdsMap = {
@@ -127,7 +127,7 @@ export class MdsCluster {
     } else if (daemon.state === RankState.reconnect) {
       session.state = 'opening';
       this.#connect(session);
-      presentSession(this.client, session);
+      sendReconnect(this.client, session);
     } else if (daemon.state > RankState.reconnect) {
       this.lose(session, new CephError('EIO', `MDS rank ${session.rank} failed over without us`));
     }

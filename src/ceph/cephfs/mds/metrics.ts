@@ -12,7 +12,7 @@ export function reportMetrics(client: Client): void {
   for (const { file, caps } of client.inodes.all()) {
     usage.openFiles += file?.handles.size ?? 0;
     if (file?.handles.size) usage.openInodes++;
-    if (caps.length > 0) usage.inodesWithCaps++;
+    if (caps.byRank.length > 0) usage.inodesWithCaps++;
   }
   session.send(MessageType.metrics, encodeMetrics(usage, session.metricTypes));
 }

@@ -123,7 +123,7 @@ export class Requests {
     const rank =
       forwardedTo ??
       (within === undefined ? undefined : subject.directory?.fragments.rankOf(within)) ??
-      (live?.authority ?? live?.caps[0])?.session.rank;
+      (live?.caps.authority ?? live?.caps.byRank[0])?.session.rank;
     return rank !== undefined && this.client.mds.isWorthAsking(rank) ? rank : 0;
   }
 

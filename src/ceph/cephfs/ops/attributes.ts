@@ -34,7 +34,7 @@ export function statOf(inode: Inode): Stat {
   return { inode: number, mode, links, uid, gid, rdev, size, atime, mtime, ctime: later(ctime, mtime), btime };
 }
 
-export const isFresh = (inode: Inode, caps: number): boolean => inode.holds(caps) && !inode.outdated;
+export const isFresh = (inode: Inode, caps: number): boolean => inode.caps.holds(caps) && !inode.outdated;
 
 /** Brings the attributes that `caps` cover up to date. Undefined if they are. */
 export function refresh(client: Client, inode: Inode, caps: number, caller: Caller): Promise<void> | undefined {

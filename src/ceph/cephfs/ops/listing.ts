@@ -54,7 +54,7 @@ export class DirectoryReader {
 
   close(): void {
     this.inode.pins--;
-    if (this.inode.nlink === 0) this.client.reporter.checkSoon(this.inode);
+    if (this.inode.nlink === 0) this.client.flusher.checkSoon(this.inode);
   }
 
   /** Some of the entries that follow a position, or none at the end. Position 0 starts afresh. */

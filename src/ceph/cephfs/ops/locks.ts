@@ -77,7 +77,7 @@ export async function setLock(
   }
   handle.assertUsable();
   // Locks are presented to a new MDS with the capability, and go when it does.
-  if (!inode.authority) await fetchAttributes(client, inode, Cap.Fa, handle.caller);
+  if (!inode.caps.authority) await fetchAttributes(client, inode, Cap.Fa, handle.caller);
 
   let waiting = true;
   let cancellation: CancelledError | undefined;
@@ -109,7 +109,7 @@ export async function setLock(
     waiting = false;
     stopListening?.();
   }
-  if (!inode.authority) await fetchAttributes(client, inode, Cap.Fa, handle.caller);
+  if (!inode.caps.authority) await fetchAttributes(client, inode, Cap.Fa, handle.caller);
 }
 
 /** Drops the matching locks, with one request for each owner where it can. Undefined if there is no such lock. */

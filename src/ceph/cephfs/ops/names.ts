@@ -64,7 +64,7 @@ export async function lookup(client: Client, place: Place, caps = ANY_SHARED): P
   }
   const cached = lookupCached(directory, name);
   if (cached === null) return undefined;
-  if (cached?.holds(caps) && !cached.outdated) return cached;
+  if (cached?.caps.holds(caps) && !cached.outdated) return cached;
 
   const op = directory.isSnapshotDirectory ? 'lookupSnapshot' : 'lookup';
   const mask = maskFor(directory, caps);

@@ -22,9 +22,11 @@ export async function open(client: Client, inode: Inode, flags: number, caller: 
   try {
     // Any capability keeps a file from being purged, and a reader asks for more when it reads.
     // Only the MDS's answer to an open says whether the key lets this caller write: `root_squash` may not.
-    const known = file.writable ? inode.holds(Cap.Fw) && isSameCaller(inode.writer, caller) : inode.caps.length > 0;
+    const known = file.writable
+      ? inode.caps.holds(Cap.Fw) && isSameCaller(inode.caps.writer, caller)
+      : inode.caps.byRank.length > 0;
     if (inode.isLive && !known) await client.reopen(inode, file.writable ? caller : undefined);
-    else if (file.writable) client.reporter.check(inode);
+    else if (file.writable) client.flusher.check(inode);
     if (flags & O_TRUNC) await setAttributes(client, inode, { size: 0 }, caller);
     return file;
   } catch (error) {
@@ -36,6 +38,6 @@ export async function open(client: Client, inode: Inode, flags: number, caller: 
 export async function create(client: Client, place: names.Place, mode: number, flags: number): Promise<OpenFile> {
   const { inode, created } = await names.create(client, place, mode, flags);
   if (!created) return open(client, inode, flags, place.caller);
-  inode.writer = place.caller;
+  client.caps.noteWriter(inode, place.caller);
   return new OpenFile(client, inode, flags, place.caller);
 }

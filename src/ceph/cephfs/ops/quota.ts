@@ -1,7 +1,7 @@
 /** Quotas, which clients enforce. A directory that has one is the root of a realm, so the realms lead to them all. */
 import { CephError, hasCode } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
-import type { SnapRealm } from '../caps/realms.js';
+import type { SnapRealm } from '../cache/snap-realm.js';
 import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
 import { NO_QUOTA } from '../wire/fields.js';
@@ -10,36 +10,41 @@ import { fetchAttributes } from './attributes.js';
 /** The realm above the root, which has no directory. */
 const GLOBAL_REALM = 3n;
 
+/** Each realm's top directory, which may have a quota. Null when we may not look at it. */
+const roots = new WeakMap<SnapRealm, Inode | null>();
+
 /** The MDS tells of changes only while we have a capability for the root. */
-const isKnown = ({ root, info }: SnapRealm): boolean =>
-  info.inode === GLOBAL_REALM || root === null || root?.authority !== undefined;
+function isKnown(realm: SnapRealm): boolean {
+  const root = roots.get(realm);
+  return realm.info.inode === GLOBAL_REALM || root === null || root?.caps.authority !== undefined;
+}
 
 async function loadRoots(client: Client, inode: Inode): Promise<void> {
-  if (!inode.realm) await fetchAttributes(client, inode, Cap.Fa, client.options.caller);
-  for (let realm = inode.realm; realm; realm = realm.parent) {
+  if (!inode.caps.realm) await fetchAttributes(client, inode, Cap.Fa, client.options.caller);
+  for (let realm = inode.caps.realm; realm; realm = realm.parent) {
     if (isKnown(realm)) continue;
     const root = client.inodes.obtain(realm.info.inode);
     try {
       await fetchAttributes(client, root, Cap.Fa, client.options.caller);
-      realm.root = root;
+      roots.set(realm, root);
     } catch (error) {
       // Above the path that our key is confined to, or the stray directory of deleted files.
       if (!hasCode(error, 'EACCES', 'EPERM', 'ESTALE', 'ENOENT')) throw error;
-
-      realm.root = null;
+      roots.set(realm, null);
     }
   }
 }
 
 function areRootsKnown(inode: Inode): boolean {
-  for (let realm = inode.realm; realm; realm = realm.parent) if (!isKnown(realm)) return false;
-  return inode.realm !== undefined;
+  for (let realm = inode.caps.realm; realm; realm = realm.parent) if (!isKnown(realm)) return false;
+  return inode.caps.realm !== undefined;
 }
 
 /** The nearest directory at or above an inode that has a quota and passes the test. */
 function findRoot(inode: Inode, test: (root: Inode) => boolean): Inode | undefined {
-  for (let realm = inode.realm; realm; realm = realm.parent) {
-    if (realm.root && realm.root.quota !== NO_QUOTA && test(realm.root)) return realm.root;
+  for (let realm = inode.caps.realm; realm; realm = realm.parent) {
+    const root = roots.get(realm);
+    if (root && root.quota !== NO_QUOTA && test(root)) return root;
   }
   return undefined;
 }

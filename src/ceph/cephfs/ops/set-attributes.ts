@@ -65,12 +65,12 @@ async function change(client: Client, inode: Inode, changes: AttributeChanges, c
   // Of a flush that the key does not allow, an older MDS says nothing and drops it, and a newer one leaves the check to
   // us. So it must have allowed this caller a write before.
   const keepsOwner = (uid ?? inode.uid) === inode.uid && (gid ?? inode.gid) === inode.gid;
-  const allowed = isSameCaller(inode.writer, caller) && (keepsOwner || caller.uid === 0);
-  if (allowed && inode.holds(needed) && !inode.pendingSnapshot && (size ?? inode.size) >= inode.size) {
-    if (size === inode.size && !ownerChanges && !atime && !changes.mtime && inode.holds(Cap.Fw)) {
+  const allowed = isSameCaller(inode.caps.writer, caller) && (keepsOwner || caller.uid === 0);
+  if (allowed && inode.caps.holds(needed) && !inode.caps.pendingSnapshot && (size ?? inode.size) >= inode.size) {
+    if (size === inode.size && !ownerChanges && !atime && !changes.mtime && inode.caps.holds(Cap.Fw)) {
       // Only the mtime moves, as by a write of no bytes. Saved under Fx, it would count as a loss in a crash.
       inode.mtime = inode.ctime = now();
-      return client.reporter.markDirty(inode, Cap.Fw);
+      return client.flusher.markDirty(inode, Cap.Fw);
     }
     if (mode !== undefined) inode.mode = (inode.mode & FileType.mask) | (mode & PERMISSIONS);
     if (atime || mtime) inode.timeWarpSequence++;
@@ -82,12 +82,12 @@ async function change(client: Client, inode: Inode, changes: AttributeChanges, c
       mtime: mtime ?? inode.mtime,
       ctime: now(),
     });
-    return client.reporter.markDirty(inode, needed);
+    return client.flusher.markDirty(inode, needed);
   }
 
   // No write may cross a truncation, and the MDS must know our size to tell whether this is one.
   if (size !== undefined) await inode.file?.cache.writeBack();
-  client.reporter.check(inode, 'flush');
+  client.flusher.check(inode, 'flush');
   const given = { mode, uid, gid, mtime, atime, size };
   let mask = 0;
   for (const [field, value] of Object.entries(given))

@@ -15,14 +15,17 @@ export function takeFailure(client: Client, inode: Inode): void {
 /** Makes an inode's changes durable. Data that is lost on the way is recorded on the inode, and does not fail this. */
 export async function saveInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
   const onlyTimes =
-    inode.size === inode.reportedSize && !inode.flushes && !(inode.dirty & Cap.Fx) && !inode.pendingSnapshot;
+    inode.size === inode.reportedSize &&
+    !inode.caps.flushes &&
+    !(inode.caps.dirty & Cap.Fx) &&
+    !inode.caps.pendingSnapshot;
   // Side by side: a size that is durable before its data shows zeros after a crash, as an unsynced write may.
   await Promise.all([
     inode.file?.cache.writeBack(),
-    dataOnly && onlyTimes ? undefined : client.reporter.save(inode),
+    dataOnly && onlyTimes ? undefined : client.flusher.save(inode),
     client.requests.journaled(inode),
   ]);
-  await inode.writerCheck;
+  await inode.caps.writerCheck;
 }
 
 export async function syncInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
@@ -39,8 +42,8 @@ export async function syncAll(client: Client): Promise<Inode[]> {
   const unwritten = inodes.flatMap(({ file }) => (file?.cache.hasUnwritten ? [file.cache.writeBack()] : []));
   await Promise.all(unwritten);
   // Each failure that loses something is recorded on its inode.
-  await Promise.allSettled([client.reporter.saveAll(), client.requests.journaled()]);
-  for (const { writerCheck } of inodes) if (writerCheck) await writerCheck;
+  await Promise.allSettled([client.flusher.saveAll(), client.requests.journaled()]);
+  for (const { caps } of inodes) if (caps.writerCheck) await caps.writerCheck;
   return inodes.filter((inode) => inode.unreportedFailure);
 }
 

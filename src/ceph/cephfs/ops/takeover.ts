@@ -64,9 +64,9 @@ export async function leaveToSuccessor(client: Client, files: Iterable<OpenFile>
   await syncAll(client);
   const lastOfRank = new Map<MdsSession, Inode>();
   for (const inode of client.inodes.all()) {
-    if (!inode.authority || !inode.file) continue;
-    client.reporter.check(inode, 'idle');
-    lastOfRank.set(inode.authority.session, inode);
+    if (!inode.caps.authority || !inode.file) continue;
+    client.flusher.check(inode, 'idle');
+    lastOfRank.set(inode.caps.authority.session, inode);
   }
   // Those messages have no answer, but the MDS handles a session's messages in order.
   await Promise.allSettled(
@@ -79,8 +79,8 @@ async function claim(client: Client, inode: Inode): Promise<void> {
   try {
     // This asks for no attribute, so it does not wait for the old client to give anything back.
     await fetchAttributes(client, inode, Cap.Fa, opener!);
-    if (locks.all.length === 0 || !inode.authority) return;
-    client.reporter.send(inode, inode.authority, undefined, {
+    if (locks.all.length === 0 || !inode.caps.authority) return;
+    client.flusher.send(inode, inode.caps.authority, undefined, {
       locks: encodeLocks(new Encoder(), locks.all, client.rados.globalId).finish(),
     });
     // That message has no answer, but the MDS handles a session's messages in order.

@@ -79,7 +79,7 @@ const INODE_GETTERS = new Map<string, Getter>([
 const CLIENT_GETTERS = new Map<string, Getter>([
   ['ceph.cluster_fsid', (_, { rados }) => rados.fsid],
   ['ceph.client_id', (_, { rados }) => `client${rados.globalId}`],
-  ['ceph.caps', ({ issued }) => formatCaps(issued)],
+  ['ceph.caps', ({ caps }) => formatCaps(caps.issued)],
 ]);
 
 /** A `system.*` attribute means something to a file system, and only the POSIX ACLs mean anything to CephFS. */
@@ -115,7 +115,7 @@ export async function getXattr(
     return value === undefined ? undefined : Buffer.from(`${value}`);
   }
   const stored = (await storedXattrs(client, inode, caller)).get(name);
-  if (stored || !name.startsWith('ceph.') || !inode.authority?.session.hasFeature('op_getvxattr')) return stored;
+  if (stored || !name.startsWith('ceph.') || !inode.caps.authority?.session.hasFeature('op_getvxattr')) return stored;
 
   const { result, extra } = await client.requests.attempt({
     op: 'getVirtualXattr',
@@ -144,7 +144,7 @@ export async function changeXattr(
   if (/^ceph\.(file|dir)\.layout/.test(name)) {
     // The pool may be new. And only an empty file may change its layout, so the MDS must know our size.
     await client.rados.waitForLatestMap();
-    if (inode.dirty) await client.reporter.save(inode);
+    if (inode.caps.dirty) await client.flusher.save(inode);
   }
   const { xattrVersion } = inode;
   const epoch = client.rados.osdMap.epoch;

@@ -1,29 +1,14 @@
 /** Our side of the conversation about capabilities: what we changed, what we want, and what we give back. */
 import type { SnapContext } from '../../rados/index.js';
-import { deferred, type Deferred } from '../../support/wait.js';
-import type { Capability, Inode } from '../cache/inode.js';
+import { deferred } from '../../support/wait.js';
+import type { Capability, Flush, PendingSnapshot } from '../cache/cap-state.js';
+import type { Inode } from '../cache/inode.js';
 import type { Client } from '../client.js';
 import { debug } from '../mds/debug.js';
 import type { MdsSession } from '../mds/session.js';
 import { CapOp, CAPS_VERSION, encodeCapUpdate, type CapUpdate, type FlushedFields } from '../wire/caps.js';
 import { ANY_FILE_WRITE, Cap, formatCaps, MessageType } from '../wire/constants.js';
-
-/** Changed attributes on their way to the MDS's journal. */
-export interface Flush {
-  tid: number;
-  inode: Inode;
-  caps: number;
-  /** Set when the attributes are a snapshot's. Otherwise the inode's present ones are sent. */
-  snapshot?: { follows: bigint; issued: number; fields: FlushedFields };
-  saved?: Deferred<void>;
-}
-
-/** A snapshot that was taken while the file had writes under way. New changes wait until those are in RADOS. */
-export interface PendingSnapshot {
-  /** The set under which those writes were made. */
-  before: SnapContext;
-  issued: number;
-}
+import { editCaps } from './edit.js';
 
 /**
  * - `changes`: answer revocations, and ask for what is lacking.
@@ -36,11 +21,12 @@ type Occasion = 'changes' | 'flush' | 'sync' | 'idle';
 const DELAY_MS = 5000;
 const WRITER_CAPS = ANY_FILE_WRITE | Cap.Ax | Cap.Xx;
 
-export class Reporter {
+export class CapFlusher {
   /** By deadline. */
   readonly #delayed = new Map<Inode, number>();
   readonly #soon = new Set<Inode>();
-  readonly #flushes = new Map<number, Flush>();
+  /** The inode of each flush that is not yet acknowledged, by tid. */
+  readonly #flushing = new Map<number, Inode>();
   #nextTid = 1;
   #oldestTid = 1;
 
@@ -48,7 +34,8 @@ export class Reporter {
 
   /** Change the attributes first: this may send them. */
   markDirty(inode: Inode, caps: number): void {
-    inode.dirty |= caps;
+    const held = editCaps(inode);
+    held.dirty |= caps;
     inode.changeCount++;
     this.client.assessRisk(inode);
     this.checkLater(inode);
@@ -82,63 +69,68 @@ export class Reporter {
       inode.unreportedFailure = undefined;
       this.client.assessRisk(inode);
     }
-    if (inode.unsaved && !inode.authority) this.client.reopen(inode).catch((error) => this.abandon(inode, error));
-    if (inode.dirty || inode.file?.cache.hasUnwritten) this.checkLater(inode);
+    if (inode.caps.unsaved && !inode.caps.authority)
+      this.client.reopen(inode).catch((error) => this.abandon(inode, error));
+    if (inode.caps.dirty || inode.file?.cache.hasUnwritten) this.checkLater(inode);
     // The MDS frees a deleted file's space only once no client has a capability for it.
-    else if (inode.nlink === 0 && !this.client.inodes.evict(inode) && inode.flushes) this.checkSoon(inode);
+    else if (inode.nlink === 0 && !this.client.inodes.evict(inode) && inode.caps.flushes) this.checkSoon(inode);
   }
 
   /** Sends each rank whatever it needs to hear about an inode. `answer` gets a message in any case. */
   check(inode: Inode, occasion: Occasion = 'changes', answer?: Capability): void {
-    if (inode.pendingSnapshot) this.#finishSnapshot(inode, inode.pendingSnapshot);
-    const { used, wanted, authority, file } = inode;
-    for (const cap of inode.caps) {
+    const held = editCaps(inode);
+    if (held.pendingSnapshot) this.#finishSnapshot(inode, held.pendingSnapshot);
+    const { used, wanted } = inode;
+    const { authority } = held;
+    for (const cap of held.byRank) {
       if (!cap.session.connected) continue;
       const isAuthority = cap === authority;
       const usedHere = isAuthority || !authority ? used : used & ~authority.issued;
       const revoking = cap.implemented & ~cap.issued;
       const idle = occasion === 'idle' && !inode.directory;
-      const unneeded = idle && !inode.pendingSnapshot ? cap.issued & WRITER_CAPS & ~(wanted | used) : 0;
+      const unneeded = idle && !held.pendingSnapshot ? cap.issued & WRITER_CAPS & ~(wanted | used) : 0;
       const due =
         cap === answer ||
         (revoking && !(revoking & usedHere)) ||
         wanted & ~(cap.wanted | cap.issued) ||
         unneeded ||
         (idle && cap.wanted & ~wanted) ||
-        (isAuthority && occasion !== 'changes' && inode.dirty) ||
-        (isAuthority && file && file.wantedMaxSize > Math.max(inode.maxSize, file.requestedMaxSize));
+        (isAuthority && occasion !== 'changes' && held.dirty) ||
+        (isAuthority && held.wantedMaxSize > Math.max(held.maxSize, held.requestedMaxSize));
       if (!due) continue;
       cap.issued &= ~unneeded;
       cap.implemented &= cap.issued | usedHere;
-      const flush = isAuthority && inode.dirty ? this.#beginFlush(inode, inode.dirty) : undefined;
-      if (flush) inode.dirty = 0;
+      const flush = isAuthority && held.dirty ? this.#beginFlush(inode, held.dirty) : undefined;
+      if (flush) held.dirty = 0;
       this.send(inode, cap, flush, { urgent: occasion === 'sync' });
       if (unneeded || revoking) this.client.caps.settle(inode);
     }
   }
 
   #beginFlush(inode: Inode, caps: number): Flush {
-    const flush = { tid: this.#nextTid++, inode, caps };
-    this.#flushes.set(flush.tid, flush);
-    (inode.flushes ??= []).push(flush);
+    const held = editCaps(inode);
+    const flush = { tid: this.#nextTid++, caps };
+    this.#flushing.set(flush.tid, inode);
+    (held.flushes ??= []).push(flush);
     return flush;
   }
 
   send(inode: Inode, cap: Capability, flush?: Flush, extras: Pick<Partial<CapUpdate>, 'urgent' | 'locks'> = {}): void {
-    const { file, wanted } = inode;
+    const held = editCaps(inode);
+    const { wanted } = inode;
     const snapshot = flush?.snapshot;
-    const laterSnapshot = flush && inode.flushes?.some((other) => other.snapshot && other.tid > flush.tid);
-    const asksForRoom = file && !snapshot && cap === inode.authority;
-    if (asksForRoom) file.requestedMaxSize = file.wantedMaxSize = wanted & Cap.Fw ? file.wantedMaxSize : 0;
+    const laterSnapshot = flush && held.flushes?.some((other) => other.snapshot && other.tid > flush.tid);
+    const asksForRoom = !snapshot && cap === held.authority;
+    if (asksForRoom) held.requestedMaxSize = held.wantedMaxSize = wanted & Cap.Fw ? held.wantedMaxSize : 0;
     if (!snapshot) cap.wanted = wanted;
     if (flush && !snapshot) inode.reportedSize = inode.size;
     if (debug.enabled) {
-      const [held, want, dirty] = [cap.implemented, wanted, flush?.caps ?? 0].map(formatCaps);
+      const [has, want, dirty] = [cap.implemented, wanted, flush?.caps ?? 0].map(formatCaps);
       debug(
         'to mds.%d: %s has %s, wants %s, dirty %s, size %d',
         cap.session.rank,
         inode.toString(),
-        held,
+        has,
         want,
         dirty,
         inode.size,
@@ -147,19 +139,19 @@ export class Reporter {
     const front = encodeCapUpdate({
       op: snapshot ? CapOp.flushSnap : CapOp.update,
       inode: inode.number,
-      realm: inode.realm?.info.inode ?? 0n,
+      realm: held.realm?.info.inode ?? 0n,
       cap,
       caps: snapshot?.issued ?? cap.implemented,
       wanted,
       dirty: flush?.caps ?? 0,
-      follows: snapshot?.follows ?? (flush && inode.realm ? inode.realm.snapContext.sequence : 0n),
+      follows: snapshot?.follows ?? (flush && held.realm ? held.realm.snapContext.sequence : 0n),
       fields: snapshot?.fields ?? inode,
-      wantedMaxSize: asksForRoom ? file.wantedMaxSize : 0,
+      wantedMaxSize: asksForRoom ? held.wantedMaxSize : 0,
       epochBarrier: this.client.epochBarrier,
       oldestFlushTid: this.#oldestTid,
-      caller: inode.writer,
+      caller: held.writer,
       urgent: extras.urgent ?? false,
-      snapshotPending: inode.pendingSnapshot !== undefined || laterSnapshot === true,
+      snapshotPending: held.pendingSnapshot !== undefined || laterSnapshot === true,
       locks: extras.locks,
     });
     cap.session.send(MessageType.caps, front, { version: CAPS_VERSION, tid: flush?.tid ?? 0 });
@@ -167,73 +159,79 @@ export class Reporter {
 
   /** Sends an inode's unacknowledged changes again, to a rank that may not have them. */
   resend(inode: Inode): void {
-    const { authority, flushes } = inode;
+    const { authority, flushes } = inode.caps;
     if (!authority?.session.connected || !flushes) return;
     for (const flush of flushes) this.send(inode, authority, flush, { urgent: flush.saved !== undefined });
   }
 
   acknowledge(tid: number): void {
-    const acknowledged = this.#flushes.get(tid);
-    if (!acknowledged) return;
+    const inode = this.#flushing.get(tid);
+    const acknowledged = inode?.caps.flushes?.find((flush) => flush.tid === tid);
+    if (!inode || !acknowledged) return;
     // A later flush of the live inode carries all that an earlier one did.
     const covers = (flush: Flush): boolean =>
       flush === acknowledged ||
       (flush.tid < tid && !flush.snapshot && !acknowledged.snapshot && !(flush.caps & ~acknowledged.caps));
-    for (const flush of this.#end(acknowledged.inode, covers)) flush.saved?.resolve();
+    for (const flush of this.#end(inode, covers)) flush.saved?.resolve();
   }
 
   /** Gives up an inode's unsaved attributes. */
   abandon(inode: Inode, error: Error): void {
+    const held = editCaps(inode);
     if (inode.atRisk) this.client.noteFailure(inode, error);
-    inode.dirty = 0;
-    inode.pendingSnapshot = undefined;
+    held.dirty = 0;
+    held.pendingSnapshot = undefined;
     inode.file?.wake();
     for (const flush of this.#end(inode, () => true)) flush.saved?.reject(error);
   }
 
   #end(inode: Inode, test: (flush: Flush) => boolean): Flush[] {
-    const ended = inode.flushes?.filter(test) ?? [];
-    const left = inode.flushes?.filter((flush) => !test(flush));
-    inode.flushes = left?.length ? left : undefined;
-    for (const flush of ended) this.#flushes.delete(flush.tid);
-    while (this.#oldestTid < this.#nextTid && !this.#flushes.has(this.#oldestTid)) this.#oldestTid++;
+    const held = editCaps(inode);
+    const ended = held.flushes?.filter(test) ?? [];
+    const left = held.flushes?.filter((flush) => !test(flush));
+    held.flushes = left?.length ? left : undefined;
+    for (const flush of ended) this.#flushing.delete(flush.tid);
+    while (this.#oldestTid < this.#nextTid && !this.#flushing.has(this.#oldestTid)) this.#oldestTid++;
     this.client.assessRisk(inode);
     return ended;
   }
 
   /** Resolves once the MDS has journaled the attributes as they are now. */
   async save(inode: Inode): Promise<void> {
-    while (inode.pendingSnapshot && inode.file) await inode.file.changed();
+    while (inode.caps.pendingSnapshot && inode.file) await inode.file.changed();
     await this.saveAttributes(inode);
   }
 
   /** As `save`, for a caller that is itself one of the writers that a pending snapshot waits for. */
   async saveAttributes(inode: Inode): Promise<void> {
-    if (inode.dirty && !inode.authority) await this.client.reopen(inode);
-    if (inode.dirty && inode.authority?.session.connected) {
+    const held = editCaps(inode);
+    if (held.dirty && !held.authority) await this.client.reopen(inode);
+    if (held.dirty && held.authority?.session.connected) {
       this.check(inode, 'sync');
-    } else if (inode.dirty) {
+    } else if (held.dirty) {
       // It is sent when the rank is back.
-      this.#beginFlush(inode, inode.dirty);
-      inode.dirty = 0;
-    } else if (inode.flushes) {
-      inode.authority?.session.flushJournal();
+      this.#beginFlush(inode, held.dirty);
+      held.dirty = 0;
+    } else if (held.flushes) {
+      held.authority?.session.flushJournal();
     }
     await this.#acknowledged(inode);
   }
 
   async #acknowledged(inode: Inode): Promise<void> {
-    await Promise.all(inode.flushes?.map((flush) => (flush.saved ??= deferred()).promise) ?? []);
+    await Promise.all(editCaps(inode).flushes?.map((flush) => (flush.saved ??= deferred()).promise) ?? []);
   }
 
   /** As `save`, for every inode, with one journal write for each rank. */
   async saveAll(): Promise<void> {
-    const unsaved = Array.from(this.client.inodes.all()).filter((inode) => inode.unsaved || inode.pendingSnapshot);
+    const unsaved = Array.from(this.client.inodes.all()).filter(
+      (inode) => inode.caps.unsaved || inode.caps.pendingSnapshot,
+    );
     for (const inode of unsaved) this.check(inode, 'flush');
     const ranks = new Set<MdsSession>();
     const saved = unsaved.map((inode) => {
-      if (inode.dirty || inode.pendingSnapshot) return this.save(inode);
-      if (inode.authority) ranks.add(inode.authority.session);
+      if (inode.caps.dirty || inode.caps.pendingSnapshot) return this.save(inode);
+      if (inode.caps.authority) ranks.add(inode.caps.authority.session);
       return this.#acknowledged(inode);
     });
     for (const session of ranks) session.flushJournal();
@@ -242,21 +240,23 @@ export class Reporter {
 
   /** Starts to save, for a snapshot that was just taken, what was changed under the set `before`. */
   beginSnapshot(inode: Inode, before: SnapContext): void {
+    const held = editCaps(inode);
     // Nothing has changed since one that is still pending, so that one's attributes serve both.
-    if (inode.pendingSnapshot) return;
-    inode.pendingSnapshot = { before, issued: inode.issued };
-    if (inode.file?.cache.hasUnwritten) inode.dirty |= Cap.Fw;
+    if (held.pendingSnapshot) return;
+    held.pendingSnapshot = { before, issued: held.issued };
+    if (inode.file?.cache.hasUnwritten) held.dirty |= Cap.Fw;
     inode.file?.cache.startWriteBack();
-    this.#finishSnapshot(inode, inode.pendingSnapshot);
+    this.#finishSnapshot(inode, held.pendingSnapshot);
     this.checkLater(inode);
   }
 
   #finishSnapshot(inode: Inode, { before, issued }: PendingSnapshot): void {
-    if (inode.file?.writing || inode.file?.cache.hasUnwritten) return;
-    inode.pendingSnapshot = undefined;
-    const flush = this.#beginFlush(inode, inode.unsaved || Cap.Fw);
+    const held = editCaps(inode);
+    if (held.writing || inode.file?.cache.hasUnwritten) return;
+    held.pendingSnapshot = undefined;
+    const flush = this.#beginFlush(inode, held.unsaved || Cap.Fw);
     flush.snapshot = { follows: before.sequence, issued, fields: copyFields(inode) };
-    if (inode.authority?.session.connected) this.send(inode, inode.authority, flush);
+    if (held.authority?.session.connected) this.send(inode, held.authority, flush);
     inode.file?.wake();
   }
 }

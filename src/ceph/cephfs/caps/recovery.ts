@@ -1,19 +1,21 @@
 /** What becomes of the cache when a session moves to another daemon, goes stale or is lost. */
 import { EMPTY, Encoder } from '../../encoding/encoder.js';
 import { CephError, hasCode } from '../../support/errors.js';
-import type { Capability, Inode } from '../cache/inode.js';
-import type { SnapRealm } from '../caps/realms.js';
+import type { Capability } from '../cache/cap-state.js';
+import type { Inode } from '../cache/inode.js';
+import type { SnapRealm } from '../cache/snap-realm.js';
 import type { Client } from '../client.js';
+import type { MdsSession } from '../mds/session.js';
 import { Cap, MessageType } from '../wire/constants.js';
 import { encodeLocks } from '../wire/fields.js';
 import { encodeReconnect, RECONNECT_OLDEST_READER, RECONNECT_VERSION, type CapClaim } from '../wire/session.js';
-import type { MdsSession } from './session.js';
+import { editCaps } from './edit.js';
 
 const CLAIMS_PER_MESSAGE = 16_384;
 
 function capsOf(client: Client, session: MdsSession): [Inode, Capability][] {
   return Array.from(client.inodes.all()).flatMap((inode) => {
-    const cap = inode.capOf(session);
+    const cap = editCaps(inode).at(session);
     return cap ? [[inode, cap] satisfies [Inode, Capability]] : [];
   });
 }
@@ -24,7 +26,7 @@ function dropAllNames(client: Client): void {
 }
 
 /** Tells a daemon that takes a rank over all that its predecessor knew of us and had not journaled. */
-export function presentSession(client: Client, session: MdsSession): void {
+export function sendReconnect(client: Client, session: MdsSession): void {
   Object.assign(session, { pushes: 0, readOnly: false, askedAt: performance.now() });
   dropAllNames(client);
   client.requests.replay(session);
@@ -41,24 +43,24 @@ export function presentSession(client: Client, session: MdsSession): void {
       wanted: inode.wanted,
     });
     client.caps.settle(inode);
-    const isAuthority = cap === inode.authority;
+    const isAuthority = cap === inode.caps.authority;
     // It must have these before it gives another client the capabilities under which they were made.
-    if (isAuthority && inode.unsaved & ~cap.issued) client.reporter.resend(inode);
-    if (isAuthority && inode.writer) confirmWriter(client, inode);
+    if (isAuthority && inode.caps.unsaved & ~cap.issued) client.flusher.resend(inode);
+    if (isAuthority && inode.caps.writer) confirmWriter(client, inode);
     const locks = isAuthority ? inode.file?.locks.all : undefined;
     claims.push({
       inode: inode.number,
       id: cap.id,
       wanted: cap.wanted,
       issued: cap.issued,
-      realm: inode.realm?.info.inode ?? 0n,
+      realm: inode.caps.realm?.info.inode ?? 0n,
       follows:
-        inode.flushes?.find((flush) => flush.snapshot)?.snapshot?.follows ??
-        inode.pendingSnapshot?.before.sequence ??
+        inode.caps.flushes?.find((flush) => flush.snapshot)?.snapshot?.follows ??
+        inode.caps.pendingSnapshot?.before.sequence ??
         0n,
       locks: locks?.length ? encodeLocks(new Encoder(), locks, client.rados.globalId).finish() : EMPTY,
     });
-    if (inode.realm) realms.add(inode.realm);
+    if (inode.caps.realm) realms.add(inode.caps.realm);
   }
 
   const realmClaims = Array.from(realms, ({ info, parent }) => ({ ...info, parent: parent?.info.inode ?? 0n }));
@@ -79,21 +81,21 @@ export function presentSession(client: Client, session: MdsSession): void {
  * flush and drop it, so only the answer to an open tells whether changes are still saved.
  */
 function confirmWriter(client: Client, inode: Inode): void {
-  if (!(inode.wanted & Cap.Fw) && !inode.unsaved) {
-    inode.writer = undefined;
+  if (!(inode.wanted & Cap.Fw) && !inode.caps.unsaved) {
+    editCaps(inode).writer = undefined;
     return;
   }
-  inode.writerCheck ??= client
+  editCaps(inode).writerCheck ??= client
     .reopen(inode)
     .catch((cause) => {
       if (!hasCode(cause, 'EACCES', 'EPERM')) return;
-      inode.writer = undefined;
+      editCaps(inode).writer = undefined;
       const message = `changes to ${inode.toString()} may be lost: the MDS no longer lets the key write it`;
       client.noteFailure(inode, new CephError('EIO', message, { cause }));
     })
     .finally(() => {
-      inode.writerCheck = undefined;
-      client.reporter.checkLater(inode);
+      editCaps(inode).writerCheck = undefined;
+      client.flusher.checkLater(inode);
     });
 }
 
@@ -101,9 +103,9 @@ function confirmWriter(client: Client, inode: Inode): void {
 export function resumeSession(client: Client, session: MdsSession): void {
   session.renew();
   for (const [inode, cap] of capsOf(client, session)) {
-    if (cap === inode.authority) client.reporter.resend(inode);
-    if (inode.file) inode.file.requestedMaxSize = 0;
-    client.reporter.check(inode, 'flush');
+    if (cap === inode.caps.authority) client.flusher.resend(inode);
+    editCaps(inode).requestedMaxSize = 0;
+    client.flusher.check(inode, 'flush');
     inode.file?.wake();
   }
 }
@@ -117,10 +119,10 @@ export function staleSession(client: Client, session: MdsSession): void {
   dropAllNames(client);
   for (const [inode, cap] of capsOf(client, session)) {
     cap.issued = Cap.pin;
-    cap.implemented &= Cap.pin | inode.used | inode.dirty;
+    cap.implemented &= Cap.pin | inode.used | inode.caps.dirty;
     cap.wanted = 0;
     client.caps.settle(inode);
-    if (inode.dirty || inode.wanted) client.reporter.check(inode, 'flush');
+    if (inode.caps.dirty || inode.wanted) client.flusher.check(inode, 'flush');
   }
 }
 
@@ -129,21 +131,20 @@ export function loseSession(client: Client, session: MdsSession, reason: Error):
   client.requests.sessionLost(session, reason);
   dropAllNames(client);
   for (const [inode, cap] of capsOf(client, session)) {
-    if (inode.authority && inode.authority !== cap) {
+    if (inode.caps.authority && inode.caps.authority !== cap) {
       client.caps.remove(inode, cap);
       continue;
     }
     const loss = (what: string): Error =>
       new CephError('EIO', `${what} of ${inode.toString()} were lost: ${reason.message}`);
-    if (inode.atRisk || inode.unsaved) client.reporter.abandon(inode, loss('unsaved changes'));
+    if (inode.atRisk || inode.caps.unsaved) client.flusher.abandon(inode, loss('unsaved changes'));
     inode.file?.cache.dropAll();
     if (inode.file?.locks.all.length) client.loseLocks(inode, loss('the locks'));
     client.caps.release(inode);
     client.assessRisk(inode);
     inode.version = 0;
-    inode.writer = undefined;
+    editCaps(inode).writer = undefined;
     inode.forgetOrdering();
-    if (inode.file) inode.file.requestedMaxSize = 0;
     inode.file?.wake();
   }
 }
