@@ -28,7 +28,8 @@ function askForHandover(node: TestNode, handlers: Handlers, versions = [1]) {
 }
 
 test('a killed worker is replaced and fenced, I/O sees no error, and a resize that it missed is seen', async (t) => {
-  const [node, image] = await Promise.all([newNode(t), newImage()]);
+  // With an exclusive lock, `rbd resize` would break it, and the volume could not tell that from another writer.
+  const [node, image] = await Promise.all([newNode(t), newImage('--image-feature', 'layering')]);
   const { device, client } = await attach(node, image);
   const load = new BlockLoad(device);
   await load.progress();
@@ -76,8 +77,8 @@ test('a new engine in other namespaces is handed the volumes under load, and the
 test('a volume that cannot stop holds up the handover of no other, and loses nothing', async (t) => {
   const [node, peer, image, other] = await Promise.all([newNode(t), newNode(t), newImage(), newImage()]);
   const shared = { access: 'multi-writer' } as const;
-  const { device } = await attach(node, image, shared);
-  const { client } = await attach(node, other);
+  const { device, client } = await attach(node, image, shared);
+  await attach(node, other);
   // The write has to wait for the exclusive lock of a peer that is paused.
   await writeDevice((await attach(peer, image, shared)).device, 0, Buffer.alloc(4096));
   process.kill(peer.engine.workerPid, 'SIGSTOP');
