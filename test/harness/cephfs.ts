@@ -60,8 +60,10 @@ export class Program {
 
   /** Waits until it is in a system call that the mount has not answered. */
   async blocked() {
+    // User-mode Linux gives the wrong function in wchan, and not every host's kernel shows stacks.
+    const file = process.env.CEPHLET_TEST_GUEST ? 'stack' : 'wchan';
     await eventually('the program to wait for the mount', () =>
-      /request_wait|fuse/.test(readFileSync(`/proc/${this.child.pid}/wchan`, 'utf8')),
+      /request_wait|fuse/.test(readFileSync(`/proc/${this.child.pid}/${file}`, 'utf8')),
     );
   }
 }
