@@ -82,7 +82,7 @@ export interface DispatcherOptions {
 
 /** Turns requests into calls on a file system, and its answers into replies. It does no I/O of its own. */
 export class Dispatcher {
-  /** The lock waits that `withdrawWaits` ended, which are still unanswered. */
+  /** The requests that are left unanswered for the next server. */
   readonly withdrawn: Buffer[] = [];
   readonly #options: DispatcherOptions;
   readonly #inFlight = new Map<number, Request>();
@@ -121,10 +121,9 @@ export class Dispatcher {
       if (request.opcode === Opcode.interrupt)
         return this.#inFlight.get(keyOf(input.u32(), input.u32()))?.abort('interrupt');
       if (!operation || !fileSystem[operation.method]) return this.#reply(request, ENOSYS);
-      if (operation.reply === 'unbounded') {
-        request.bytes = Buffer.from(bytes);
-        if (this.#withdrawing) request.abort('stop');
-      }
+      // Each might have the server call on its own mount, which would keep it reading requests without end.
+      if (this.#withdrawing && operation.canBeLeft) return void this.withdrawn.push(Buffer.from(bytes));
+      if (operation.reply === 'unbounded') request.bytes = Buffer.from(bytes);
       const answer = operation.run(fileSystem as Required<FileSystem>, request.node, input, request);
       if (answer instanceof Promise) this.#await(request, answer);
       else this.#reply(request, answer);
@@ -133,7 +132,7 @@ export class Dispatcher {
     }
   }
 
-  /** Ends the requests that might never finish, now and from now on, and leaves them unanswered. */
+  /** Ends the requests that might never finish, starts none that can be left, and leaves both kinds unanswered. */
   withdrawWaits(): void {
     this.#withdrawing = true;
     for (const request of this.#inFlight.values()) if (request.bytes) request.abort('stop');

@@ -37,6 +37,8 @@ export interface Operation {
   method: keyof FileSystem;
   /** `none`: the kernel expects no reply. `unbounded`: the reply may wait on other programs for ever. */
   reply?: 'none' | 'unbounded';
+  /** Its caller holds no lock of the kernel's, so a server that is stopping can leave it to the next. */
+  canBeLeft?: true;
   run(fs: Required<FileSystem>, node: bigint, input: Arguments, caller: Caller & { umask?: number }): Answer<Reply>;
 }
 
@@ -160,9 +162,9 @@ function method(name: keyof FileSystem, run: Operation['run']): Operation {
 }
 
 function setlk(wait: boolean): Operation {
-  return method('setlk', (fs, node, input, caller) =>
-    then(fs.setlk(node, ...decodeLock(input), wait, caller), nothing),
-  );
+  const run: Operation['run'] = (fs, node, input, caller) =>
+    then(fs.setlk(node, ...decodeLock(input), wait, caller), nothing);
+  return { ...method('setlk', run), canBeLeft: true };
 }
 
 function rename(hasFlags: boolean): Operation {
@@ -194,7 +196,10 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
   [Opcode.link]: method('link', (fs, parent, input, caller) =>
     then(fs.link(input.bigU64(), parent, input.name(), caller), entryReply),
   ),
-  [Opcode.open]: method('open', (fs, node, input, caller) => then(fs.open(node, input.u32(), caller), openReply)),
+  [Opcode.open]: {
+    ...method('open', (fs, node, input, caller) => then(fs.open(node, input.u32(), caller), openReply)),
+    canBeLeft: true,
+  },
   [Opcode.read]: method('read', (fs, node, input, caller) =>
     fs.read(node, input.bigU64(), input.roughPosition(), decodeLength(input), caller),
   ),

@@ -27,8 +27,8 @@ const FUSE_DEV_IOC_CLONE = 0x8004e500;
 const READS_PER_TURN = 32;
 
 /**
- * Lock waits that a stopped server left unanswered, on a kernel that cannot resend them. Pass it to the next server
- * and close `descriptor`. Closing every copy without that fails those waits with ECONNABORTED.
+ * Lock waits and opens that a stopped server left unanswered, on a kernel that cannot resend them. Pass it to the next
+ * server and close `descriptor`. Closing every copy without that fails those calls with ECONNABORTED.
  */
 export interface FuseHandover {
   descriptor: number;

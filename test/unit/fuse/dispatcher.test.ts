@@ -19,6 +19,7 @@ const OPCODE = {
   getattr: 3,
   mknod: 8,
   mkdir: 9,
+  open: 14,
   read: 15,
   setlkw: 33,
   create: 35,
@@ -159,6 +160,15 @@ test('an interrupt reaches a signal that is made afterwards, and a request that 
   dispatcher.withdrawWaits();
   assert.deepEqual(await errnos(), [EINTR]);
   assert.deepEqual(dispatcher.withdrawn, []);
+});
+
+test('a server that is stopping leaves opens and locks to the next, and answers what may hold a lock', async () => {
+  const { dispatcher, errnos } = serve({ setlk: () => assert.fail(), open: () => assert.fail() });
+  const left = [request(OPCODE.open, 2n, Buffer.alloc(8)), request(OPCODE.setlkw, 4n, Buffer.alloc(48))];
+  dispatcher.withdrawWaits();
+  for (const bytes of [...left, request(OPCODE.getattr, 6n, Buffer.alloc(16))]) dispatcher.dispatch(bytes);
+  assert.deepEqual(await errnos(), [0]);
+  assert.deepEqual(dispatcher.withdrawn, left);
 });
 
 test('a call that makes an inode is told the umask', async () => {
