@@ -52,6 +52,7 @@ async function serve(directory: string, flags: Flags): Promise<void> {
       budget: new MemoryBudget(flags.cacheSize * 2 ** 20),
       metadata: { entity_id: credentials.user },
       guardsQuota: false,
+      syncfsByDefault: true,
       log,
     },
     { signal: AbortSignal.timeout(MOUNT_DEADLINE_MS) },

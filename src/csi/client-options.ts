@@ -22,7 +22,7 @@ const WITHOUT_EFFECT = new Set(
   ].flatMap((line) => line.split(' ')),
 );
 
-const MOUNT_FLAGS = new Set(['ro', 'nosuid', 'nodev', 'noexec', 'noatime', 'nodiratime', 'relatime']);
+const MOUNT_FLAGS = new Set(['ro', 'nosuid', 'nodev', 'noexec', 'noatime', 'nodiratime', 'relatime', 'syncfs']);
 
 /** `legacy` is messenger v1, which protects no more than crc mode does. */
 const WIRE_MODES = new Map<string, WireMode[]>([

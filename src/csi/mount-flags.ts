@@ -1,5 +1,6 @@
 /** A capability's mount flags. CSI warns that they may be sensitive, so they are checked before anything stores them. */
 import { optionName } from '../ceph/support/redact.js';
+import { isOwnOption } from '../engine/cephfs/mount-options.js';
 import { FILE_SYSTEM_TYPES, parseMountOptions, rejectedOption, splitMountOptions } from '../linux/index.js';
 import type { Access } from './capability.js';
 import { splitMountFlags } from './client-options.js';
@@ -22,7 +23,9 @@ export function withoutComments(flags: string[]): string[] {
 export function checkMountFlags({ mountFlags, fsType }: Access, isBlockDevice: boolean): string[] {
   const flags = withoutComments(mountFlags);
   for (const flag of flags) refuseCredentials(FIELD, flag);
-  const { data } = parseMountOptions(isBlockDevice ? flags : splitMountFlags(flags).mountFlags);
+  const { data } = parseMountOptions(
+    isBlockDevice ? flags : splitMountFlags(flags).mountFlags.filter((flag) => !isOwnOption(flag)),
+  );
   const types = isBlockDevice ? FILE_SYSTEM_TYPES.filter((type) => !fsType || type === fsType) : ['fuse'];
   const rejected = types.map((type) => rejectedOption(type, data));
   if (rejected[0] === undefined || rejected.includes(undefined)) return flags;

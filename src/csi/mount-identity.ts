@@ -1,11 +1,10 @@
 /** Whether a mount is a given volume's. A record says only what was meant, so the kernel and the engine decide. */
 import { basename } from 'node:path';
+import { isCephfsMount } from '../engine/cephfs/mount-options.js';
 import type { VolumeStatus } from '../engine/client.js';
 import { deviceAttribute, findMount, probeMount, type Mount } from '../linux/index.js';
 import { CsiError, type Status } from './errors.js';
 import type { StagedVolume } from './staged-volumes.js';
-
-export const CEPHFS_MOUNT_TYPE = 'fuse.cephlet';
 
 /** Whether I/O reaches Ceph, or will by itself. */
 export function isServed(status: VolumeStatus | undefined): boolean {
@@ -21,12 +20,10 @@ export const deviceNumberOf = (device: string | undefined): string | undefined =
  */
 export function isMountOf(volume: StagedVolume, status: VolumeStatus | undefined, mount: Mount): boolean {
   if (mount.root !== '/') return false;
-  if (status?.spec.kind === 'cephfs') {
-    return mount.type === CEPHFS_MOUNT_TYPE && mount.source === `${status.spec.fsName ?? 'cephfs'}:${status.spec.path}`;
-  }
+  if (status?.spec.kind === 'cephfs') return isCephfsMount(mount, status.spec);
   const devices = [deviceNumberOf(status?.device), deviceNumberOf(volume.device), ...(volume.formerDevices ?? [])];
   if (status || devices.some(Boolean)) return devices.includes(mount.device);
-  return mount.type === CEPHFS_MOUNT_TYPE;
+  return isCephfsMount(mount);
 }
 
 /** The mount on the staging path, if it is the volume as it was last attached. */
@@ -36,7 +33,7 @@ export async function stagingMountOf(
 ): Promise<Mount | undefined> {
   const mount = await findMount(volume.stagingPath);
   if (!mount || !isMountOf(volume, status, mount)) return undefined;
-  return mount.type === CEPHFS_MOUNT_TYPE || mount.device === deviceNumberOf(volume.device) ? mount : undefined;
+  return isCephfsMount(mount) || mount.device === deviceNumberOf(volume.device) ? mount : undefined;
 }
 
 /** Whether the record and the staging path show what the engine serves. It never waits for the mount. */

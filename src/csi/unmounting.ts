@@ -3,12 +3,13 @@
  * a file system has cached. A forced one throws that away, and a lazy one reports success while writers go on. So each
  * mount of a stack is judged by itself, and only one through which nothing can be written is forced or detached.
  */
+import { isCephfsMount } from '../engine/cephfs/mount-options.js';
 import { hasCode } from '../ceph/support/errors.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import type { VolumeStatus } from '../engine/client.js';
 import { findMount, probeMount, unmountTop, type Mount } from '../linux/index.js';
 import { CsiError } from './errors.js';
-import { CEPHFS_MOUNT_TYPE, isMountOf, isServed } from './mount-identity.js';
+import { isMountOf, isServed } from './mount-identity.js';
 import type { StagedVolume } from './staged-volumes.js';
 
 export interface Unmounting extends CallOptions {
@@ -30,7 +31,7 @@ export async function unmountStaging(path: string, unmounting: Unmounting): Prom
   for (let mount = await findMount(path); mount; mount = await findMount(path)) {
     const status = await unmounting.status();
     if (!isOwnMount(unmounting.volume, status, mount)) await unmountForeign(path, mount, unmounting);
-    else if (mount.type !== CEPHFS_MOUNT_TYPE) await unmountOwn(path, unmounting);
+    else if (!isCephfsMount(mount)) await unmountOwn(path, unmounting);
     else if (isServed(status) || status?.health === 'attaching') return;
     else await abortOwn(path, status, unmounting);
   }

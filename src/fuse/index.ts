@@ -1,3 +1,4 @@
+export { blockMountsPassSyncfs, isFuseMount, type BlockDeviceChoice } from './block-mount.js';
 export { serveDeviceFile, type FileBackend } from './device-file.js';
 export * from './file-system.js';
 export type { KernelCache, ReloadOutcome, ReloadWay } from './kernel-cache.js';

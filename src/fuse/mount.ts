@@ -4,6 +4,7 @@ import { Decoder } from '../ceph/encoding/decoder.js';
 import { CephError, hasCode, tolerate } from '../ceph/support/errors.js';
 import { throwIfCancelled, type CallOptions } from '../ceph/support/wait.js';
 import { findMount, mount, readNow, systemError, unmount, writeNow } from '../linux/index.js';
+import { withBlockDevice, type BlockDeviceChoice } from './block-mount.js';
 import {
   IN_HEADER_BYTES,
   LARGEST_IO,
@@ -76,6 +77,8 @@ export interface FuseMountOptions extends CallOptions {
   idMapping?: boolean;
   /** Have syncfs(2) reach the file system, if the kernel offers that (FUSE 7.47). */
   syncfs?: boolean;
+  /** Whether to mount as `fuseblk`. The last unmount then waits for the server. */
+  blockDevice?: BlockDeviceChoice;
 }
 
 /** What a server must know of a mount's INIT exchange, which happens only once. Plain JSON. */
@@ -114,12 +117,9 @@ export async function mountFuse(target: string, options: FuseMountOptions): Prom
   try {
     const own = `fd=${descriptor},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions,${READ_LIMIT}`;
     // Not abandoned on an abort: it waits for no server, and the descriptor must outlive it.
-    await mount({
-      source: options.source,
-      target,
-      type: `fuse.${options.subtype}`,
-      options: [...(options.options ?? []), own],
-    });
+    const mountFrom = (source: string, type: 'fuse' | 'fuseblk'): Promise<void> =>
+      mount({ source, target, type: `${type}.${options.subtype}`, options: [...(options.options ?? []), own] });
+    await withBlockDevice(options.blockDevice ?? 'none', options.source, mountFrom);
     mounted = true;
     const connection = initialise(descriptor, options);
     await widenReadAhead(target);
@@ -133,7 +133,8 @@ export async function mountFuse(target: string, options: FuseMountOptions): Prom
 
 /** INIT can only lower it from 128 KiB, which caps every cached read. A container's /sys may be read-only. */
 async function widenReadAhead(target: string): Promise<void> {
-  const setting = `/sys/class/bdi/${(await findMount(target))?.device}/read_ahead_kb`;
+  const found = await findMount(target);
+  const setting = `/sys/class/bdi/${found?.device}${found?.type.startsWith('fuseblk') ? '-fuseblk' : ''}/read_ahead_kb`;
   await tolerate(writeFile(setting, String(LARGEST_IO / 1024), { flag: 'r+' }), 'ENOENT', 'EROFS', 'EACCES');
 }
 

@@ -26,7 +26,10 @@ async function readSysfs(path: string): Promise<string> {
  * Undefined if the device lacks it. These never wait for I/O, and they are read while a volume is paused for a
  * handover, when each trip through the thread pool would add to the pause.
  */
-export function deviceAttribute(name: string, file: 'dev' | 'backend' | 'pid'): string | undefined {
+export function deviceAttribute(
+  name: string,
+  file: 'dev' | 'backend' | 'pid' | 'loop/backing_file',
+): string | undefined {
   try {
     return readFileSync(`/sys/class/block/${name}/${file}`, 'utf8').trim();
   } catch (error) {

@@ -5,7 +5,8 @@ import type { CallOptions } from '../../ceph/support/wait.js';
 import { abortFuse, findMount, unmount } from '../../linux/index.js';
 import type { AttachmentContext, AttachmentKind, ClientLease } from '../attachment.js';
 import { parse, type CephfsSpec } from '../protocol.js';
-import { CephFsMount, FUSE_SUBTYPE, sourceOf, type MountHost } from './mount.js';
+import { CephFsMount, type MountHost } from './mount.js';
+import { isCephfsMount } from './mount-options.js';
 import { needsSingleWriter, SingleWriterMount, type MountSite } from './writer/single-writer-mount.js';
 import { guardStateSchema } from './writer/writer-guard.js';
 
@@ -62,12 +63,11 @@ function siteOf(spec: CephfsSpec, context: AttachmentContext): MountSite {
  * in an invalidation, which waits for a caller's lock, and that caller for an answer. Neither can even be killed.
  */
 async function sever(spec: CephfsSpec): Promise<void> {
-  const mount = await findMount(spec.mountPoint);
-  if (mount?.type === `fuse.${FUSE_SUBTYPE}` && mount.source === sourceOf(spec)) await abortFuse(spec.mountPoint);
+  if (isCephfsMount(await findMount(spec.mountPoint), spec)) await abortFuse(spec.mountPoint);
 }
 
 async function unmountDead({ mountPoint }: CephfsSpec): Promise<void> {
-  if ((await findMount(mountPoint))?.type === `fuse.${FUSE_SUBTYPE}`) await unmount(mountPoint, { lazy: true });
+  if (isCephfsMount(await findMount(mountPoint))) await unmount(mountPoint, { lazy: true });
 }
 
 export const cephfsKind: AttachmentKind<CephfsSpec> = {

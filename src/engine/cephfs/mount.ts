@@ -14,11 +14,11 @@ import { adaptToFuse, Nodes } from './adapter/index.js';
 import { Coherence } from './coherence/index.js';
 import { Ledger } from './ledger.js';
 import { MountMeters } from './meters.js';
+import { chooseMount, FUSE_SUBTYPE, isCephfsMount, sourceOf } from './mount-options.js';
 import { NodeIds } from './node-ids.js';
 import { OpenFiles } from './open-files.js';
 import { treatsCallersAlike } from './permissions/index.js';
 
-export const FUSE_SUBTYPE = 'cephlet';
 const SLOW_MS = 30_000;
 /** How long the kernel may take to let go of a mount that is no longer anywhere. */
 const UNMOUNT_GRACE_MS = 2000;
@@ -47,13 +47,12 @@ export interface MountHost {
   metadata: Record<string, string>;
   /** Whether the root's quota is the size of a volume, and so not its users' to change. */
   guardsQuota: boolean;
+  /** Whether a mount that says nothing of `syncfs` has it, where the kernel allows. */
+  syncfsByDefault?: boolean;
   log: Log;
 }
 
 type MountSpec = Omit<CephfsSpec, 'kind' | 'shared'>;
-
-/** As the mount table shows it. */
-export const sourceOf = ({ fsName = 'cephfs', path }: MountSpec): string => `${fsName}:${path}`;
 
 interface Served {
   fs: CephFs;
@@ -68,7 +67,7 @@ type State =
 
 async function locate(spec: MountSpec): Promise<MountedAt | undefined> {
   const mount = await findMount(spec.mountPoint);
-  return mount?.type === `fuse.${FUSE_SUBTYPE}` && mount.source === sourceOf(spec) ? mount : undefined;
+  return isCephfsMount(mount, spec) ? mount : undefined;
 }
 
 async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signal }: CallOptions): Promise<Served> {
@@ -114,9 +113,7 @@ export class CephFsMount implements Attachment {
     host: MountHost,
     { signal, deadSession }: CallOptions & { deadSession?: string | undefined },
   ): Promise<CephFsMount> {
-    if (spec.mountOptions?.some((options) => options.split(',').includes('dirsync'))) {
-      throw new CephError('EINVAL', 'mount option dirsync is not supported');
-    }
+    const choices = chooseMount(spec.mountOptions ?? [], host.syncfsByDefault ?? false);
     const undo: (() => unknown)[] = [];
     try {
       const ledger = Ledger.create(host.stateDirectory);
@@ -133,7 +130,9 @@ export class CephFsMount implements Attachment {
       const { descriptor, connection } = await mountFuse(spec.mountPoint, {
         source: sourceOf(spec),
         subtype: FUSE_SUBTYPE,
-        options: [...(spec.mountOptions ?? []), ...(readOnly ? ['ro'] : [])],
+        options: [...choices.options, ...(readOnly ? ['ro'] : [])],
+        blockDevice: readOnly ? 'none' : choices.blockDevice,
+        syncfs: true,
         locks: true,
         acls: true,
         idMapping,
@@ -301,7 +300,7 @@ export class CephFsMount implements Attachment {
   async stop({ signal }: CallOptions): Promise<void> {
     const { mountPoint } = this.spec;
     const mount = await findMount(mountPoint);
-    if (mount?.type === `fuse.${FUSE_SUBTYPE}`) await unmount(mountPoint, { signal });
+    if (isCephfsMount(mount)) await unmount(mountPoint, { signal });
     if (this.#state.name === 'serving' || this.#state.name === 'resuming') await this.#refuseIfBound(mount?.device);
     await this.#stopResuming();
     if (this.#state.name === 'resuming') {
@@ -321,9 +320,7 @@ export class CephFsMount implements Attachment {
 
   /** The kernel unmounts a directory that has been bound elsewhere, so it is put back. */
   async #refuseIfBound(device: string | undefined): Promise<void> {
-    const binds = (await readMounts()).filter(
-      (mount) => mount.device === device && mount.type === `fuse.${FUSE_SUBTYPE}`,
-    );
+    const binds = (await readMounts()).filter((mount) => mount.device === device && isCephfsMount(mount));
     if (!binds[0] || !['serving', 'resuming'].includes(this.#state.name)) return;
     const whole = binds.find((mount) => mount.root === '/');
     if (whole) await bindMount(whole.mountPoint, this.spec.mountPoint);

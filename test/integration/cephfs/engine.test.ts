@@ -130,6 +130,21 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
       await remoteWait;
       await judge.run('fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 5)');
     });
+
+    it(`keeps what is in use without a name, and barriers, across ${event}`, async (t) => {
+      const { volumeId, app, judge } = await attach(t);
+      await app.run(`
+        put('held', b'held'); path = os.open('held', os.O_PATH); held = os.open('held', O_RDONLY); os.fsync(held); os.close(held); os.unlink('held')
+        os.mkfifo('fifo'); fifo = os.open('fifo', O_RDWR); os.unlink('fifo')
+        fd = os.open('mapped', O_RDWR | O_CREAT); os.write(fd, b'old'); os.fsync(fd); mapping = mmap.mmap(fd, 3); mapping[:3]
+        time.sleep(2.5)`);
+      await happen(volumeId);
+      await judge.run(`other = os.open('mapped', O_WRONLY); os.pwrite(other, b'new and longer', 0)`);
+      const seen = await app.run(`
+        fcntl.flock(fd, fcntl.LOCK_EX); time.sleep(2.5)
+        [mapping[:3], os.lseek(fd, 0, os.SEEK_END), os.fstat(fifo).st_nlink, get(f'/proc/self/fd/{path}')]`);
+      assert.deepEqual(seen, ['new', 14, 0, 'held']);
+    });
   }
 
   it('loses nothing that a busy writer had buffered at an upgrade', async (t) => {

@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { after, before, describe, it } from 'node:test';
-import { complaints, isMounted, Scratch, type Mounted, type Program } from '../../harness/cephfs.js';
+import { blockMountsPassSyncfs } from '../../../src/fuse/index.js';
+import { askMds, complaints, isMounted, Scratch, type Mounted, type Program } from '../../harness/cephfs.js';
 import { attempt, cephletCommand, eventually } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
@@ -131,6 +132,17 @@ describe('cephlet mount', { timeout: 900_000 }, () => {
     assert.deepEqual(reads, ['aaa', 'abba']);
   });
 
+  it('makes everything durable at syncfs', { skip: !blockMountsPassSyncfs() && 'it needs Linux 6.18' }, async (t) => {
+    t.after(() => ours.server.kill('SIGCONT'));
+    const inode = await app.run(`
+      fd = os.open('syncfs', O_WRONLY | O_CREAT); os.write(fd, b'stored'); inode = '%x' % os.fstat(fd).st_ino
+      checked(libc.syncfs(fd)); os.kill(${ours.server.pid}, signal.SIGSTOP)
+      inode`);
+    assert.equal(await cluster.rados('-p', 'cephfs_data', 'get', `${inode}.00000000`, '-'), 'stored');
+    const { size } = await askMds(cluster, 'a', 'dump', 'inode', `${parseInt(inode, 16)}`);
+    assert.equal(size, 6);
+  });
+
   it('allocates, punches and zeroes ranges', async () => {
     await app.run(`
       fd = os.open('allocated', O_RDWR | O_CREAT); os.write(fd, b'0123456789')
@@ -192,13 +204,13 @@ describe('cephlet mount', { timeout: 900_000 }, () => {
     assert.deepEqual(answer, [6, 'cached']);
   });
 
-  it('fails fsync and close when the OSDs refuse what was buffered', async () => {
+  it('fails the very first write of a key that may not write the pool', async () => {
     const { user, key } = await cluster.createUser({ mon: 'allow r', mds: 'allow rw', osd: 'allow r' });
     await app.run(`put('${scratch.directory}/keyring', b'[client.${user}]\\nkey = ${key}\\n')`);
     const program = (await scratch.mount('--id', user, '--keyring', `${scratch.directory}/keyring`)).program();
-    await program.run(`fd = os.open('refused', O_WRONLY | O_CREAT)\nos.write(fd, b'lost')`);
-    assert.equal(await program.outcome('os.fsync(fd)'), 'EIO');
-    assert.equal(await program.outcome('os.close(fd)'), 'EIO');
+    await program.run(`fd = os.open('refused', O_WRONLY | O_CREAT)`);
+    assert.equal(await program.outcome(`os.write(fd, b'lost')`), 'EPERM');
+    assert.equal(await judge.run(`get('refused')`), '');
   });
 
   it('says what is wrong with its arguments, and mounts nothing', async () => {

@@ -4,7 +4,7 @@ import { after, before, describe, it } from 'node:test';
 import { countOf, TestGuest } from '../../harness/guest-tests.js';
 
 /** By file: a pattern for the names of its tests. */
-const SLICE = { 'two-mounts': undefined, programs: '^(LMDB|fsx)' };
+const SLICE = { barriers: '^(flock|keeps a mapping)', 'two-mounts': undefined, programs: '^(LMDB|fsx)' };
 
 describe('on Linux 6.1', { timeout: 900_000 }, () => {
   const guest = new TestGuest();

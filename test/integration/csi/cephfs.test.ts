@@ -4,6 +4,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterEach, describe, it } from 'node:test';
+import { blockMountsPassSyncfs } from '../../../src/fuse/index.js';
 import { Program } from '../../harness/cephfs.js';
 import { assertNothingRemains, assertStatus, omapOf, suiteDriver } from '../../harness/csi-checks.js';
 import { cephfsStorage, CLUSTER_ID, fileSystem, MiB, rawBlock, type Mounted } from '../../harness/driver.js';
@@ -192,6 +193,29 @@ describe('CephFS volumes', async () => {
     await assertStatus(driver.mount(volume), 'FAILED_PRECONDITION', /serviceaccount/);
     await driver.deleteVolume(volume);
   });
+
+  const skip = !blockMountsPassSyncfs() && 'it needs Linux 6.18';
+  it(
+    'with the option syncfs, loses nothing that syncfs covered, through a crash and an upgrade',
+    { skip },
+    async (t) => {
+      const capability = fileSystem('', 'MULTI_NODE_MULTI_WRITER', ['syncfs']);
+      const mounted = await driver.mount(await driver.createVolume({ capability }), capability);
+      const app = new Program(mounted.targetPath);
+      t.after(() => stop(app.child, 'SIGKILL'));
+      await app.run(`
+      fd = os.open('file', O_RDWR | O_CREAT); os.write(fd, b'covered'); checked(libc.syncfs(fd))
+      os.kill(${driver.node.engine.workerPid}, signal.SIGSTOP)`);
+      await driver.node.engine.killWorker();
+      assert.equal(await app.run('os.fsync(fd)\nos.pread(fd, 9, 0)'), 'covered');
+      await driver.node.startEngine();
+      await driver.node.becomes(mounted.volumeId, 'healthy');
+      await driver.call('NodeStageVolume', mounted);
+      await driver.call('NodePublishVolume', mounted);
+      await stop(app.child, 'SIGKILL');
+      await dispose(mounted);
+    },
+  );
 
   it('mends a dead mount when it is staged again, and unstages one', async () => {
     const volume = await driver.createVolume();

@@ -6,9 +6,13 @@ import type * as fuse from '../../../fuse/index.js';
 import type { Permissions } from '../permissions/index.js';
 import type { Nodes } from './nodes.js';
 
-type Calls = Required<Pick<fuse.FileSystem, 'open' | 'read' | 'write' | 'flush' | 'release' | 'fsync' | 'fallocate'>>;
+type Calls = Required<
+  Pick<fuse.FileSystem, 'open' | 'read' | 'write' | 'flush' | 'release' | 'fsync' | 'syncfs' | 'fallocate'>
+>;
 
 const { O_APPEND, O_DIRECT, O_DSYNC, O_SYNC, O_TRUNC } = constants;
+/** Every sync(2) on the machine waits for our answer, so a cluster that is away must not hold it for ever. */
+const SYNCFS_MS = 60_000;
 
 /** Gives the kernel a handle for the file, with what `prepare` finds. If that fails, the file is closed. */
 export async function handOut<T>(
@@ -109,6 +113,8 @@ export function fileCalls(nodes: Nodes, permissions: Permissions): Calls {
     },
 
     fsync: (_, handle, dataOnly) => files.get(handle).sync({ dataOnly }),
+
+    syncfs: () => fs.syncAll({ signal: AbortSignal.timeout(SYNCFS_MS) }),
 
     async fallocate(_, { handle, offset, length, mode, keepSize }, caller) {
       const file = files.get(handle);
