@@ -13,7 +13,8 @@ export interface AuthReply {
 
 /** MAuth */
 export function encodeAuthRequest(method: number, payload: Buffer): OutgoingMessage {
-  return { type: AuthMessageType.request, version: 1, front: paxosHeader().u32(method).blob(payload).u32(0).finish() };
+  const front = paxosHeader().u32(method).blob(payload).u32(0).finish();
+  return { type: AuthMessageType.request, version: 1, front, harmless: true };
 }
 
 /** MAuthReply */

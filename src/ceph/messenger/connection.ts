@@ -6,7 +6,7 @@ import { CephError, hasCode, toError } from '../support/errors.js';
 import { describeWaits } from '../support/wait.js';
 import { AuthRejected, type Channel } from './channel.js';
 import { handshake } from './handshake.js';
-import { Link } from './link.js';
+import { Link, type Receipt } from './link.js';
 import type { IncomingMessage, OutgoingMessage } from './message.js';
 import type { Messenger } from './messenger.js';
 import { Session } from './session.js';
@@ -35,6 +35,11 @@ export interface ConnectionOptions {
   onReset?(reason: Error): void;
   /** An attempt to connect has failed. Another follows, unless the connection is closed. */
   onAttemptFailed?(error: Error): void;
+}
+
+/** Whoever may come to give a message up. `send` leaves the receipt here. */
+export interface Sender {
+  receipt: Receipt | undefined;
 }
 
 type State =
@@ -94,15 +99,20 @@ export class Connection {
     else void this.#connect();
   }
 
-  /** Queues the message until the connection is ready. */
-  send(message: OutgoingMessage): void {
+  /**
+   * Queues the message until the connection is ready. To be able to recall a message, send it on a lossy connection
+   * that is ready: a queued one has no receipt, and a lossless session would send it again.
+   */
+  send(message: OutgoingMessage, sender?: Sender): void {
     const state = this.#state;
     if (state.name === 'closed') return;
     this.#session.send(message, state.name === 'ready' ? state.channel : undefined);
     this.open();
+    const receipt = state.name === 'ready' && !message.harmless ? state.link.receipt() : undefined;
+    if (sender) sender.receipt = receipt;
   }
 
-  /** No callback runs after this. */
+  /** Recalls what has not reached the daemon's host, unless all of that is harmless. No callback runs after this. */
   close(): void {
     const state = this.#state;
     this.#state = { name: 'closed' };
@@ -128,7 +138,7 @@ export class Connection {
         beforeFlush: () => this.#session.acknowledge(channel),
         onBroken: (error) => this.#onBroken(error),
       });
-      this.#session.replay(channel);
+      if (this.#session.replay(channel)) link.receipt();
       this.#state = { name: 'ready', link, channel };
     } catch (thrown) {
       if (attempt.signal.aborted) return;
@@ -195,7 +205,7 @@ export class Connection {
   #onBroken(error: Error): void {
     this.#lastFailure = error;
     this.#state = { name: 'idle' };
-    const level = hasCode(error, 'ECONNRESET', 'EPIPE') ? 'debug' : 'warn';
+    const level = hasCode(error, 'ECONNRESET', 'EPIPE', 'ECONNABORTED') ? 'debug' : 'warn';
     this.messenger.log[level]({}, `lost the connection to ${this.describe()}`);
     if (this.#session.resumable) this.#retryLater();
     else this.#session.reset(error);

@@ -3,6 +3,7 @@ import type { EntityAddress } from '../encoding/address.js';
 import { CephError, hasCode, toError } from '../support/errors.js';
 import { Condition } from '../support/wait.js';
 import { ReceiveBuffer } from './receive-buffer.js';
+import { SendQueue } from './send-queue.js';
 
 /** Silence is counted in ticks rather than by the clock, so that a stall of our own process is not blamed on the peer. */
 const TICK_MS = 5000;
@@ -19,16 +20,36 @@ export interface LinkListener {
   onBroken(error: Error): void;
 }
 
-/** One TCP connection. The handshake pulls its input piece by piece; after `run`, the input is pushed. */
+/** The sender's hold on a message that must not arrive once it has been given up. */
+export interface Receipt {
+  /**
+   * Breaks the link unless the message has reached the daemon's host, where it is beyond recall. TCP cannot leave bytes
+   * out, so the other messages on that link have to be sent again.
+   */
+  recall(): void;
+}
+
+/** One receipt serves all the messages of a batch. */
+interface BatchReceipt extends Receipt {
+  /** The position in the send queue at which the batch ends, once it has been written. */
+  end: number | undefined;
+}
+
+/**
+ * One TCP connection. The handshake pulls its input piece by piece; after `run`, the input is pushed. A link that
+ * breaks sends nothing more, so a message that is sent again on the next one is never followed by its first copy.
+ */
 export class Link {
   readonly input = new ReceiveBuffer();
   readonly #socket: Socket;
+  readonly #queue: SendQueue;
   readonly #arrived = new Condition();
   readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
   #listener: LinkListener | undefined;
   #failure: Error | undefined;
   #outgoing: Buffer[] = [];
   #written: Buffer[] | undefined = [];
+  #lastReceipt: BatchReceipt | undefined;
   #flushScheduled = false;
   #silentTicks = 0;
 
@@ -38,12 +59,15 @@ export class Link {
       host,
       port,
       noDelay: true,
+      // Otherwise Node answers the peer's FIN with a shutdown, which delivers what is queued and rules out a reset.
+      allowHalfOpen: true,
       onread: { buffer: () => this.input.space(), callback: (length) => this.#onRead(length) },
     });
+    this.#queue = new SendQueue(this.#socket);
     this.#socket.on('error', (error) => {
       this.#break(hasCode(error, 'ECONNREFUSED') ? new CephError('ECONNREFUSED', 'connection refused') : error);
     });
-    this.#socket.on('close', () => this.#break(new CephError('ECONNRESET', 'the peer closed the connection')));
+    this.#socket.on('end', () => this.#break(new CephError('ECONNRESET', 'the peer closed the connection')));
   }
 
   /** Append to this. All that is added within one turn of the event loop goes out in one system call. */
@@ -53,6 +77,19 @@ export class Link {
       setImmediate(this.#flush);
     }
     return this.#outgoing;
+  }
+
+  /** For what has just been added to the batch. */
+  receipt(): Receipt {
+    if (this.#lastReceipt && this.#lastReceipt.end === undefined) return this.#lastReceipt;
+    const receipt: BatchReceipt = {
+      end: undefined,
+      recall: () => {
+        if (this.#failure || this.#hasDelivered(receipt)) return;
+        this.#break(new CephError('ECONNABORTED', 'it was reset to recall a cancelled request'));
+      },
+    };
+    return (this.#lastReceipt = receipt);
   }
 
   nextBytes(length: number): Promise<Buffer> {
@@ -88,11 +125,20 @@ export class Link {
     process.nextTick(() => this.#deliver());
   }
 
-  /** Hands what is queued to the kernel, and then hangs up without telling the listener. */
+  /**
+   * Hangs up without telling the listener. Nobody waits for answers after this, so messages with a receipt are recalled.
+   * If none of those is under way, the kernel goes on to deliver the others.
+   */
   close(): void {
-    this.#flush();
+    const last = this.#lastReceipt;
+    if (!last || last.end !== undefined) this.#flush();
     this.#listener = undefined;
+    if (!this.#failure && (!last || this.#hasDelivered(last))) this.#queue.finish();
     this.#break(new CephError('ENOTCONN', 'the connection was closed'));
+  }
+
+  #hasDelivered({ end }: BatchReceipt): boolean {
+    return end !== undefined && this.#queue.hasDelivered(end);
   }
 
   #break(reason: Error): void {
@@ -100,7 +146,7 @@ export class Link {
     this.#failure = reason;
     this.#outgoing = [];
     clearInterval(this.#timer);
-    this.#socket.destroy();
+    this.#queue.discard();
     this.#arrived.notify();
     this.#listener?.onBroken(reason);
   }
@@ -112,9 +158,8 @@ export class Link {
     const pieces = this.#outgoing;
     this.#outgoing = [];
     this.#written?.push(...pieces);
-    this.#socket.cork();
-    for (const piece of pieces) this.#socket.write(piece);
-    this.#socket.uncork();
+    this.#queue.write(pieces);
+    if (this.#lastReceipt) this.#lastReceipt.end ??= this.#queue.length;
   };
 
   #onRead(length: number): boolean {

@@ -10,6 +10,8 @@ export interface OutgoingMessage {
   front: Buffer;
   middle?: Buffer;
   data?: readonly Buffer[];
+  /** It does no harm however late it arrives, as with a read. It is never recalled, and a close still delivers it. */
+  harmless?: boolean;
 }
 
 /** The buffers are views of a larger receive buffer: copy a small part before keeping it for long. */

@@ -33,10 +33,13 @@ export class Session {
     if (!channel || this.resumable) this.#unacknowledged.push(message);
   }
 
-  replay(channel: Channel): void {
-    let sequence = this.#sent - this.#unacknowledged.length;
+  /** Says whether there was anything to send. */
+  replay(channel: Channel): boolean {
+    const count = this.#unacknowledged.length;
+    let sequence = this.#sent - count;
     for (const message of this.#unacknowledged) this.#transmit(channel, message, ++sequence);
     if (!this.resumable) this.#unacknowledged = [];
+    return count > 0;
   }
 
   #transmit(channel: Channel, message: OutgoingMessage, sequence: number): void {

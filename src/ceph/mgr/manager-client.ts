@@ -1,6 +1,6 @@
 import { Decoder } from '../encoding/decoder.js';
 import { EMPTY, Encoder } from '../encoding/encoder.js';
-import type { Connection } from '../messenger/connection.js';
+import type { Connection, Sender } from '../messenger/connection.js';
 import type { OutgoingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import {
@@ -20,7 +20,7 @@ const MessageType = { command: 0x709, commandReply: 0x70a } as const;
 export class ManagerClient {
   #active: { globalId: number; connection: Connection } | undefined;
   #stopListening: (() => void) | undefined;
-  readonly #calls = new PendingCalls((message) => this.#send(message));
+  readonly #calls = new PendingCalls((message, sender) => this.#send(message, sender));
 
   constructor(
     private readonly messenger: Messenger,
@@ -44,9 +44,9 @@ export class ManagerClient {
     this.#calls.close(reason);
   }
 
-  #send(message: OutgoingMessage): void {
+  #send(message: OutgoingMessage, sender: Sender): void {
     const connection = this.#active?.connection;
-    if (connection?.ready) connection.send(message);
+    if (connection?.ready) connection.send(message, sender);
     else connection?.open();
   }
 

@@ -1,5 +1,6 @@
 import type { Tickets } from '../auth/tickets.js';
 import { AuthMessageType } from '../messenger/auth-messages.js';
+import type { Sender } from '../messenger/connection.js';
 import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import { CephError, hasCode } from '../support/errors.js';
@@ -34,7 +35,7 @@ export class MonitorClient {
   #refusal: Error | undefined;
   #huntedAt = -Infinity;
   readonly #progress = new Condition();
-  readonly #calls = new PendingCalls((message) => this.#send(message));
+  readonly #calls = new PendingCalls((message, sender) => this.#send(message, sender));
   readonly #subscriptions = new Map<string, () => number>();
   readonly #handlers = new Map<number, Set<Handler>>();
 
@@ -163,8 +164,8 @@ export class MonitorClient {
     return this.#calls.call(build, () => `the answer to ${what} from ${this.describe()}`, signal);
   }
 
-  #send(message: OutgoingMessage): void {
-    if (this.#state.name === 'open') this.#state.session.connection.send(message);
+  #send(message: OutgoingMessage, sender?: Sender): void {
+    if (this.#state.name === 'open') this.#state.session.connection.send(message, sender);
   }
 
   #hunt(): void {

@@ -79,7 +79,8 @@ export function decodeConfig(message: IncomingMessage): Map<string, string> {
 /** MMonSubscribe: for each map, every version from the given one on, or from the newest for 0. */
 export function encodeSubscribe(starts: Iterable<readonly [string, number]>): OutgoingMessage {
   const front = new Encoder().list(starts, (e, [name, start]) => e.string(name).u64(start).u8(0));
-  return { type: MonitorMessageType.subscribe, version: 3, front: front.string(hostname().split('.')[0]!).finish() };
+  front.string(hostname().split('.')[0]!);
+  return { type: MonitorMessageType.subscribe, version: 3, front: front.finish(), harmless: true };
 }
 
 /** MMonCommand */
@@ -99,7 +100,8 @@ export function decodeMonitorCommandReply(command: Command, message: IncomingMes
 
 /** MMonGetVersion */
 export function encodeGetVersion(tid: number, map: string): OutgoingMessage {
-  return { type: MonitorMessageType.getVersion, version: 1, front: new Encoder().u64(tid).string(map).finish() };
+  const front = new Encoder().u64(tid).string(map).finish();
+  return { type: MonitorMessageType.getVersion, version: 1, front, harmless: true };
 }
 
 /** MMonGetVersionReply, which has its tid in the body. */
@@ -121,7 +123,7 @@ export function encodeStatfs(fsid: string, poolId: number | undefined): Outgoing
     .uuid(fsid)
     .bool(poolId !== undefined);
   if (poolId !== undefined) front.i64(poolId);
-  return { type: MonitorMessageType.statfs, version: 2, front: front.finish() };
+  return { type: MonitorMessageType.statfs, version: 2, front: front.finish(), harmless: true };
 }
 
 /** MStatfsReply */

@@ -49,7 +49,13 @@ export function decodeBackoff(message: IncomingMessage): BackoffMessage {
 
   const echo = Buffer.from(message.front);
   echo[actionOffset] = Action.acknowledge;
-  const acknowledgement = { type: OsdMessageType.backoff, version: 1, priority: OP_PRIORITY, front: echo };
+  const acknowledgement = {
+    type: OsdMessageType.backoff,
+    version: 1,
+    priority: OP_PRIORITY,
+    front: echo,
+    harmless: true,
+  };
   return { action: 'block', id, range, acknowledgement };
 }
 

@@ -179,7 +179,7 @@ export class RadosClient {
     return this.#osds.describeWaits();
   }
 
-  /** Drops every connection, and fails what is unfinished with ENOTCONN. Watches are left to time out. */
+  /** Drops every connection. What is unfinished fails with ENOTCONN, and is recalled. Watches are left to time out. */
   close(): void {
     const reason = new CephError('ENOTCONN', 'the Ceph client is closed');
     this.#osds.close(reason);

@@ -61,7 +61,7 @@ export async function notify(
       const operation = new Operation();
       const notifyId = operation.add(new Step(Opcode.notify, fields, [input], (bytes) => new Decoder(bytes).bigU64()));
       try {
-        await osds.submit(location, operation, { signal }, true);
+        await osds.submit(location, operation, { signal }, { once: true, harmless: false });
       } catch (error) {
         if (error instanceof Displaced) continue;
         throw error;

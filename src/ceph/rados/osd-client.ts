@@ -9,7 +9,14 @@ import type { MapFeed } from './map-feed.js';
 import { Operation } from './operation.js';
 import { decodeOpReply, decodeWatchEvent, OsdMessageType, type OpReply, type WatchEvent } from './osd-messages.js';
 import { OsdSession, type OsdSessionOwner } from './osd-session.js';
-import { describeRequest, Displaced, type OperateOptions, type OperateResult, type Request } from './request.js';
+import {
+  describeRequest,
+  Displaced,
+  type Delivery,
+  type OperateOptions,
+  type OperateResult,
+  type Request,
+} from './request.js';
 import { StepFlag } from './step.js';
 import { findTarget, formatPg, needsResend, type ObjectLocation, type Routing, type Target } from './target.js';
 
@@ -60,7 +67,7 @@ export class OsdClient implements OsdSessionOwner {
     location: ObjectLocation,
     operation: Operation,
     options: OperateOptions,
-    once = false,
+    { once = false, harmless = !operation.writes }: Partial<Delivery> = {},
   ): Promise<OperateResult> {
     return new Promise((resolve, reject) => {
       if (this.failure) throw this.failure;
@@ -76,15 +83,17 @@ export class OsdClient implements OsdSessionOwner {
         operation,
         options,
         once,
+        harmless,
         target: findTarget(this.map, { location, writes, fullTry, redirected: false }),
         attempts: 0,
         sent: false,
+        receipt: undefined,
         resolve,
         reject,
         releaseSignal: undefined,
       };
       if (options.signal) {
-        const cancel = (error: CancelledError): void => this.#fail(request, error);
+        const cancel = (error: CancelledError): void => this.#cancel(request, error);
         request.releaseSignal = registerWait(options.signal, () => this.#describeWait(request), cancel);
       }
       this.#start(request);
@@ -156,6 +165,11 @@ export class OsdClient implements OsdSessionOwner {
     request.reject(error);
   }
 
+  #cancel(request: Request, error: CancelledError): void {
+    this.#fail(request, error);
+    request.receipt?.recall();
+  }
+
   #endLinger(cookie: bigint, linger: Linger, error: Error): void {
     this.stopLingering(cookie);
     linger.lingerer.onFailed(error);
@@ -218,7 +232,7 @@ export class OsdClient implements OsdSessionOwner {
 
   onReset(session: OsdSession): void {
     for (const request of this.#requests.values()) {
-      if (this.#sessionOf(request) === session) this.#recall(request);
+      if (this.#sessionOf(request) === session) this.#markUnsent(request);
     }
     for (const linger of this.#lingers.values()) {
       if (this.#sessionOf(linger) === session) this.#displaced.add(linger);
@@ -227,7 +241,7 @@ export class OsdClient implements OsdSessionOwner {
   }
 
   /** Marks a request as unknown to its OSD. */
-  #recall(request: Request): void {
+  #markUnsent(request: Request): void {
     request.sent = false;
     if (request.once) this.#fail(request, new Displaced());
   }
@@ -248,7 +262,7 @@ export class OsdClient implements OsdSessionOwner {
     for (const request of this.#requests.values()) {
       try {
         const target = findTarget(map, request);
-        if (moved(request.target, target)) this.#recall(request);
+        if (moved(request.target, target)) this.#markUnsent(request);
         request.target = target;
       } catch (error) {
         this.#fail(request, toError(error));

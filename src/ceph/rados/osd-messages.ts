@@ -86,6 +86,7 @@ export function encodeOp(request: Request, epoch: number): OutgoingMessage {
     priority: OP_PRIORITY,
     front: front.finish(),
     data,
+    harmless: request.harmless,
   };
 }
 

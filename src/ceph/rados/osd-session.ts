@@ -51,7 +51,7 @@ export class OsdSession {
     // Requests wait with the owner rather than in the connection, so that one cancelled meanwhile never goes out.
     if (!this.#connection.ready) return this.#connection.open();
     if (this.isBackedOff(request)) return;
-    this.#connection.send(encodeOp(request, this.owner.map.epoch));
+    this.#connection.send(encodeOp(request, this.owner.map.epoch), request);
     request.attempts++;
     request.sent = true;
   }

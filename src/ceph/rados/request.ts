@@ -1,4 +1,5 @@
 import type { Timestamp } from '../encoding/decoder.js';
+import type { Receipt } from '../messenger/link.js';
 import type { CallOptions } from '../support/wait.js';
 import type { Operation } from './operation.js';
 import type { Routing, SnapContext, Target } from './target.js';
@@ -18,18 +19,29 @@ export interface OperateResult {
   version: number;
 }
 
+/** How the OSD client treats an operation. Only watches and notifications depart from the defaults. */
+export interface Delivery {
+  /** Fails with Displaced rather than go out twice, because the OSD would skip the second as a duplicate. */
+  readonly once: boolean;
+  /** It need not be recalled when it is given up. By default that holds for what does not write. */
+  readonly harmless: boolean;
+}
+
 /** An operation on its way to an OSD. */
-export interface Request extends Routing {
+export interface Request extends Routing, Delivery {
   tid: number;
   operation: Operation;
   readonly options: OperateOptions;
-  /** Fails with Displaced rather than go out twice, because the OSD would skip the second as a duplicate. */
-  readonly once: boolean;
   target: Target;
   /** How often it has been sent. Only a reply to the last sending counts. */
   attempts: number;
   /** Whether the OSD that it belongs to now has it. */
   sent: boolean;
+  /**
+   * For its latest sending. An earlier one is ahead of that on the same link, or went with a link that broke, or is for
+   * an OSD that has since ceased to be the primary and drops requests from before that change.
+   */
+  receipt: Receipt | undefined;
   readonly resolve: (result: OperateResult) => void;
   readonly reject: (error: Error) => void;
   releaseSignal: (() => void) | undefined;

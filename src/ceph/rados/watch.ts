@@ -99,7 +99,7 @@ export class Watch {
     if (this.#state === 'ended') return;
     this.#stop();
     const operation = this.#operation(WatchAction.unwatch);
-    await tolerate(this.osds.submit(this.location, operation, { signal, fullTry: true }), 'ENOENT');
+    await tolerate(this.osds.submit(this.location, operation, { signal, fullTry: true }, { harmless: true }), 'ENOENT');
   }
 
   async #registerFirst(signal: AbortSignal | undefined): Promise<void> {
@@ -127,7 +127,9 @@ export class Watch {
   /** A watch takes no space, and has to stay alive while the pool is full. */
   async #send(action: number, signal: AbortSignal | undefined): Promise<void> {
     const sentAt = performance.now();
-    await this.osds.submit(this.location, this.#operation(action), { signal, fullTry: true }, true);
+    // A late ping or reconnect finds no watch, or one that is ours. A late registration would make one.
+    const delivery = { once: true, harmless: action !== WatchAction.watch };
+    await this.osds.submit(this.location, this.#operation(action), { signal, fullTry: true }, delivery);
     this.#confirmedAt = Math.max(this.#confirmedAt, sentAt);
   }
 

@@ -1,7 +1,7 @@
 import { CephError } from './errors.js';
 
 export interface CallOptions {
-  /** Abandons the call. Requests that were already sent may still take effect. */
+  /** Abandons the call. Requests that have reached a daemon's host may still take effect. */
   signal?: AbortSignal | undefined;
 }
 
