@@ -1,4 +1,5 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { redact } from '../ceph/support/redact.js';
 import type { DoctorOptions } from '../doctor/index.js';
 import { withCephOptions } from './ceph-options.js';
 
@@ -47,7 +48,9 @@ async function diagnose(flags: DoctorOptions & { json?: boolean }, command: Comm
   const { examine, formatReport } = await import('../doctor/index.js');
   const findings = await examine(flags);
   const ok = findings.every(({ status }) => status !== 'failed');
-  const report = flags.json ? JSON.stringify({ ok, findings }, undefined, 2) : formatReport(findings);
+  // Findings quote paths and names as they were given, and people paste reports into tickets.
+  const hide = (_: string, value: unknown): unknown => (typeof value === 'string' ? redact(value) : value);
+  const report = flags.json ? JSON.stringify({ ok, findings }, hide, 2) : redact(formatReport(findings));
   // Attempts whose answers are no longer needed, such as a monitor's second port, would keep the process waiting.
   process.stdout.write(`${report}\n`, () => process.exit(ok ? 0 : 1));
 }

@@ -40,8 +40,11 @@ async function checkFromLogin(inputs: Inputs, deadline: Deadline): Promise<Findi
 }
 
 function describeKey({ credentials: { user } }: Inputs, { messenger, monitors }: MonitorLogin): Finding {
-  const outcome = messenger.tickets.usesCephx ? 'accepted' : 'not needed, as cephx is not in use,';
-  return about('key', `client.${user}`).ok(`${outcome} by cluster ${monitors.fsid}`);
+  const verdicts = about('key', `client.${user}`);
+  if (messenger.tickets.usesCephx) return verdicts.ok(`accepted by cluster ${monitors.fsid}`);
+  return verdicts.warning(`cephx is not in use, so anybody on the network can pose as cluster ${monitors.fsid}`, {
+    fix: 'Turn cephx on in the cluster, and give the key of a user.',
+  });
 }
 
 async function checkFromMaps(inputs: Inputs, { monitors }: MonitorLogin, deadline: Deadline): Promise<Finding[]> {

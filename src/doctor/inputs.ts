@@ -1,6 +1,7 @@
 /** Reads the configuration and the key, with the parsers that the driver uses. */
 import { buffer } from 'node:stream/consumers';
 import { parseKey } from '../ceph/auth/key.js';
+import { checkUser } from '../ceph/auth/tickets.js';
 import { parseUser } from '../ceph/encoding/entity.js';
 import { parseMonitors } from '../ceph/mon/monitor-addresses.js';
 import type { Credentials } from '../ceph/rados/index.js';
@@ -51,8 +52,9 @@ export async function readInputs(sources: Sources, signal: AbortSignal): Promise
   const inputs = await (sources.config
     ? fromConfigJson(sources.config, sources, signal)
     : fromCephConf(sources, signal));
-  const { monitors, key } = inputs.credentials;
+  const { monitors, user, key } = inputs.credentials;
   parseMonitors(monitors);
+  checkUser(user);
   if (key !== undefined) parseKey(key);
   return inputs;
 }

@@ -1,4 +1,5 @@
 /** The key, and each monitor. Every attempt is a client of its own, since a login belongs to one monitor. */
+import { Unproven } from '../ceph/auth/errors.js';
 import { parseKey } from '../ceph/auth/key.js';
 import { Tickets } from '../ceph/auth/tickets.js';
 import { formatEndpoint, type EntityAddress } from '../ceph/encoding/address.js';
@@ -56,15 +57,21 @@ export class MonitorSurvey {
 
   /** Why no monitor let us in. */
   async explainRefusal(): Promise<Finding[]> {
-    const { user, key } = this.credentials;
+    const { user } = this.credentials;
     const verdicts = about('key', `client.${user}`);
     const attempts = await this.#settled();
     const refuser = attempts.find(({ answer }) => answer.error instanceof AuthRejected);
     const unreached = attempts
       .filter(({ answer }) => !(answer.error instanceof AuthRejected))
       .map(({ address, answer }) => judge(UNNAMED, address, answer));
-    if (!refuser) return [verdicts.skipped('no monitor answered'), ...unreached];
-    const cause = refusalCause(key !== undefined);
+    if (!refuser) {
+      const answered = attempts.some(({ answer }) => answer.error instanceof Unproven);
+      return [
+        verdicts.skipped(answered ? 'no monitor proved that it knows the key' : 'no monitor answered'),
+        ...unreached,
+      ];
+    }
+    const cause = refusalCause(this.#newMessenger().tickets.usesCephx);
     const refusal = verdicts.failed(`the monitor at ${formatEndpoint(refuser.address)} refused it: ${cause}`, {
       fix: 'This prints the key that belongs in the Secret or keyring, and the caps, which must have a line for mon.',
       commands: [commandLine('ceph', 'auth', 'get', `client.${user}`)],

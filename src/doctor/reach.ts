@@ -1,9 +1,11 @@
 /** Whether one daemon can be reached from here, and lets us in. */
+import { Unproven } from '../ceph/auth/errors.js';
 import type { AuthExchange } from '../ceph/auth/exchange.js';
 import { formatEndpoint, type EntityAddress } from '../ceph/encoding/address.js';
 import { AuthRejected } from '../ceph/messenger/channel.js';
 import type { Peer } from '../ceph/messenger/connection.js';
 import type { Messenger } from '../ceph/messenger/messenger.js';
+import { UNPROVEN_REMEDY } from '../ceph/mon/hunt.js';
 import { hasCode, toError } from '../ceph/support/errors.js';
 import { deferred, waitFor } from '../ceph/support/wait.js';
 import type { Deadline, Examination } from './examination.js';
@@ -73,6 +75,10 @@ export function allRefuse(daemons: readonly Finding[]): boolean {
 /** It names no daemon, so that the report can give it once for hundreds of them. */
 function fixFor(type: Peer['type'], error: Error): string {
   if (error instanceof AuthRejected) return REFUSAL_FIX;
+  if (error instanceof Unproven) {
+    if (type === 'mon') return `${UNPROVEN_REMEDY}.`;
+    return "Check that the daemon's auth_service_required is cephx, and that nothing else answers at its address.";
+  }
   if (hasCode(error, 'ENXIO')) return 'Correct the name, or give the address.';
   if (hasCode(error, 'EPROTONOSUPPORT')) {
     return 'Check that the address is right and that ms_client_mode suits the cluster. cephlet needs Ceph 16.2 or later.';

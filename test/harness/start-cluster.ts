@@ -26,6 +26,13 @@ export interface ClusterOptions {
   config?: Record<string, string | number | boolean>;
 }
 
+/** The `config` of a cluster without cephx. */
+export const NO_CEPHX = {
+  'auth cluster required': 'none',
+  'auth service required': 'none',
+  'auth client required': 'none',
+};
+
 const CAPS: Record<string, Record<string, string>> = {
   mon: { mon: 'allow *' },
   client: { mon: 'allow *', osd: 'allow *', mds: 'allow *', mgr: 'allow *' },

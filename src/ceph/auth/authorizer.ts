@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { DecodeError, Decoder } from '../encoding/decoder.js';
+import { Decoder } from '../encoding/decoder.js';
 import { EMPTY, Encoder } from '../encoding/encoder.js';
 import { EntityType } from '../encoding/entity.js';
+import { Unproven } from './errors.js';
 import { AuthMethod, type AuthExchange, type SessionSecrets, type Ticket } from './exchange.js';
 import { Usage } from './key.js';
 
@@ -33,9 +34,10 @@ export class Authorizer implements AuthExchange {
 
   finish(_globalId: number, reply: Buffer): SessionSecrets {
     const { sessionKey } = this.ticket;
+    if (reply.length === 0) throw new Unproven('it let us in without reading our ticket');
     const decoder = sessionKey.open(Usage.authorizerReply, new Decoder(reply).blob());
     const version = decoder.u8();
-    if (decoder.bigU64() !== increment(this.#nonce)) throw new DecodeError('the daemon answered another challenge');
+    if (decoder.bigU64() !== increment(this.#nonce)) throw new Unproven('it answered another challenge');
     return { sessionKey, connectionSecret: version >= 2 ? decoder.blob() : EMPTY };
   }
 

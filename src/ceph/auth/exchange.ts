@@ -13,11 +13,11 @@ export interface SessionSecrets {
 export interface AuthExchange {
   /** The id that the daemon knows us by, once the exchange has finished. */
   readonly globalId: number;
+  /** Fixed before the daemon says anything, so that no daemon can talk us out of cephx. */
   readonly method: number;
-  /** Moves to one of the methods that a daemon allows, if that is permitted. Then `begin` again. */
-  changeMethod?(allowed: readonly number[]): boolean;
   begin(): Buffer;
   answer(challenge: Buffer): Buffer;
+  /** With cephx, it throws unless the reply is sealed under a key that only the real daemon has. */
   finish(globalId: number, reply: Buffer): SessionSecrets;
 }
 

@@ -3,6 +3,7 @@ import { DecodeError, Decoder } from '../encoding/decoder.js';
 import { Encoder } from '../encoding/encoder.js';
 import { CephError } from '../support/errors.js';
 import { decryptAes256k, encryptAes256k } from './aes256k.js';
+import { Unproven } from './errors.js';
 
 /** What a message is for. An aes256k key derives separate keys for each; an aes key takes no notice. */
 export const Usage = {
@@ -65,7 +66,7 @@ export class Key {
     } catch {
       // Bad padding, a bad tag and a short plaintext mean the same as a wrong magic number.
     }
-    throw new DecodeError('the daemon encrypted its reply under another key');
+    throw new Unproven('it encrypted its reply under another key');
   }
 
   /** What a login sends to show that it has this key. */
@@ -89,8 +90,15 @@ export class Key {
   }
 }
 
-/** Parses a key as keyrings and Secrets hold it. Fails with EINVAL, and never quotes the text. */
-export function parseKey(text: string): Key {
+/** Given as the key, it chooses a cluster without cephx. A Secret has no other way to say so. */
+export const NO_CEPHX = 'none';
+
+/**
+ * Parses a key as keyrings and Secrets hold it, and gives undefined for NO_CEPHX. Fails with EINVAL, and never quotes
+ * the text.
+ */
+export function parseKey(text: string): Key | undefined {
+  if (text.trim() === NO_CEPHX) return undefined;
   const key = decodeBase64Key(text);
   if (key) return key;
   if (text.trim() === '') throw new CephError('EINVAL', 'the key is empty');

@@ -4,6 +4,7 @@ import { EMPTY, Encoder } from '../encoding/encoder.js';
 import { EntityType } from '../encoding/entity.js';
 import { CephError } from '../support/errors.js';
 import { Authorizer } from './authorizer.js';
+import { Unproven } from './errors.js';
 import { AuthMethod, type AuthExchange, type SessionSecrets, type Ticket } from './exchange.js';
 import { Key, Usage } from './key.js';
 
@@ -16,18 +17,25 @@ export interface Identity {
   readonly user: string;
   /** The user's current key, if there is one. */
   readonly key: Key | undefined;
-  /** The methods that we will use, in order of preference. */
-  readonly methods: readonly number[];
 }
 
-/** Proves the user's key to one monitor, and gathers tickets. The same session can do so again, to renew them. */
+/** What we last asked for, with the key that the monitor has to seal its answer under. */
+interface Question {
+  request: (typeof Request)[keyof typeof Request];
+  key: Key;
+}
+
+/**
+ * Proves the user's key to one monitor, and gathers tickets. The same session can do so again, to renew them. The
+ * monitor's own proof is a ticket that the key opens, so a client that has a key offers no method but cephx.
+ */
 export class Login implements AuthExchange {
-  method: number;
+  readonly method: number;
   /** What the last reply granted, by entity type. */
   granted = new Map<number, Ticket>();
   #serverChallenge = 0n;
-  /** The reply is sealed under the key that the request proved, which may have been replaced since. */
-  #provenKey: Key | undefined;
+  /** The user's key may be replaced while the question is open. */
+  #question: Question | undefined;
 
   constructor(
     private readonly identity: Identity,
@@ -36,13 +44,7 @@ export class Login implements AuthExchange {
     /** The ticket for the monitors that went with that id. */
     private previous: Ticket | undefined,
   ) {
-    this.method = identity.methods[0]!;
-  }
-
-  changeMethod(allowed: readonly number[]): boolean {
-    const method = this.identity.methods.find((candidate) => allowed.includes(candidate));
-    if (method !== undefined) this.method = method;
-    return method !== undefined;
+    this.method = identity.key ? AuthMethod.cephx : AuthMethod.none;
   }
 
   begin(): Buffer {
@@ -51,7 +53,7 @@ export class Login implements AuthExchange {
 
   /** Messenger v1's opening, in place of `begin`. */
   offerMethods(): Buffer {
-    return this.#name(new Encoder().u8(1).list(this.identity.methods, (e, method) => e.u32(method)));
+    return this.#name(new Encoder().u8(1).list([this.method], (e, method) => e.u32(method)));
   }
 
   #name(encoder: Encoder): Buffer {
@@ -67,8 +69,9 @@ export class Login implements AuthExchange {
 
   /** CephXAuthenticate, asking for every ticket at once. */
   requestByKey(): Buffer {
-    const key = (this.#provenKey = this.identity.key);
+    const { key } = this.identity;
     if (!key) throw new DecodeError('the monitor sent a cephx challenge to a client that has no key');
+    this.#question = { request: Request.byKey, key };
     const clientChallenge = randomBytes(8).readBigUInt64LE();
     const request = new Encoder().u16(Request.byKey).u8(3);
     request.u64(clientChallenge).u64(key.prove(this.#serverChallenge, clientChallenge));
@@ -80,6 +83,7 @@ export class Login implements AuthExchange {
 
   /** Asks for service tickets on the strength of the last login, which outlasts a rotation of the key. */
   requestByTicket(): Buffer {
+    this.#question = { request: Request.byTicket, key: this.previous!.sessionKey };
     const authorizer = new Authorizer(EntityType.auth, this.previous!).begin();
     return new Encoder().u16(Request.byTicket).raw(authorizer).u8(1).u32(SERVICES).finish();
   }
@@ -87,17 +91,21 @@ export class Login implements AuthExchange {
   finish(globalId: number, reply: Buffer): SessionSecrets {
     this.globalId = globalId;
     if (this.method === AuthMethod.none) return { sessionKey: undefined, connectionSecret: EMPTY };
+    const question = this.#question;
+    this.#question = undefined;
+    if (!question) throw new Unproven('it let us in without a challenge');
+    if (reply.length === 0) throw new Unproven('it let us in without a ticket');
     const decoder = new Decoder(reply);
-    const request = decoder.u16();
+    if (decoder.u16() !== question.request) throw new Unproven('it answered another request');
     const status = decoder.i32();
     if (status < 0) throw CephError.fromResult(status, `login as client.${this.identity.user}`);
-    if (request === Request.byTicket && this.previous) {
-      this.granted = this.#decodeTickets(decoder, this.previous.sessionKey);
-      return { sessionKey: this.previous.sessionKey, connectionSecret: EMPTY };
+    if (question.request === Request.byTicket) {
+      this.granted = this.#decodeTickets(decoder, question.key);
+      return { sessionKey: question.key, connectionSecret: EMPTY };
     }
 
-    const ticket = this.#provenKey && this.#decodeTickets(decoder, this.#provenKey).get(EntityType.auth);
-    if (!ticket) throw new DecodeError('the monitor granted no ticket');
+    const ticket = this.#decodeTickets(decoder, question.key).get(EntityType.auth);
+    if (!ticket) throw new Unproven('it let us in without a ticket');
     const { sessionKey } = ticket;
     const sealedSecret = decoder.blob();
     const others = decoder.blob();

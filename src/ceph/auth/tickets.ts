@@ -1,4 +1,6 @@
 import { EntityType, entityTypeName } from '../encoding/entity.js';
+import { CephError } from '../support/errors.js';
+import { holdsKey } from '../support/redact.js';
 import { Condition } from '../support/wait.js';
 import { Authorizer, introduction } from './authorizer.js';
 import { AuthMethod, type AuthExchange, type Ticket } from './exchange.js';
@@ -11,6 +13,11 @@ export interface TicketSource {
   describe(): string;
 }
 
+/** A key in place of the name would go to the monitors in the clear, and into every message that names the user. */
+export function checkUser(user: string): void {
+  if (holdsKey(user)) throw new CephError('EINVAL', "the user's name is a cephx key; give the name there");
+}
+
 /** One client's identity: its key, and the newest tickets. */
 export class Tickets implements Identity {
   /** The global id of the first login. Requests, watches and locks carry it, so it never changes. */
@@ -19,14 +26,12 @@ export class Tickets implements Identity {
   readonly #tickets = new Map<number, Ticket>();
   readonly #changed = new Condition();
 
-  /** As with Ceph's clients, a cluster without cephx is accepted. The first login settles the method for good. */
-  methods: readonly number[];
-
   constructor(
     readonly user: string,
+    /** Undefined only if the user has chosen to do without cephx. */
     public key: Key | undefined,
   ) {
-    this.methods = key ? [AuthMethod.cephx, AuthMethod.none] : [AuthMethod.none];
+    checkUser(user);
   }
 
   /** When the next ticket is due for renewal, on the clock of `performance.now()`. */
@@ -35,18 +40,19 @@ export class Tickets implements Identity {
     return Math.min(...times.filter((time) => time > performance.now()));
   }
 
+  /** A client whose key is taken away goes on with its tickets until it next logs in. */
   get usesCephx(): boolean {
-    return this.methods[0] === AuthMethod.cephx;
+    return this.key !== undefined || this.#tickets.size > 0;
   }
 
   newLogin(): Login {
     const previous = this.#tickets.get(EntityType.auth);
-    return new Login(this, this.usesCephx ? (previous?.globalId ?? 0) : this.clientId, previous);
+    return new Login(this, this.key ? (previous?.globalId ?? 0) : this.clientId, previous);
   }
 
   adopt(login: Login): void {
     this.clientId ||= login.globalId;
-    this.methods = [login.method];
+    if (login.method === AuthMethod.none) this.#tickets.clear();
     for (const [service, ticket] of login.granted) this.#tickets.set(service, ticket);
     this.#changed.notify();
   }
@@ -63,14 +69,14 @@ export class Tickets implements Identity {
 
   /** An authorizer from the newest ticket, after waiting for one that is valid. */
   async authorizer(service: number, signal: AbortSignal): Promise<AuthExchange> {
-    if (!this.usesCephx) return introduction(this.user, this.clientId);
     const available = (): boolean => {
-      if (this.#valid(service)) return true;
+      if (!this.usesCephx || this.#valid(service)) return true;
       this.source?.renewTickets();
       return false;
     };
     const subject = (): string => `a ticket for ${entityTypeName(service)} from ${this.source?.describe()}`;
     await this.#changed.until(available, subject, signal);
+    if (!this.usesCephx) return introduction(this.user, this.clientId);
     return new Authorizer(service, this.#tickets.get(service)!);
   }
 

@@ -1,3 +1,5 @@
+import { Unproven } from '../auth/errors.js';
+import { NO_CEPHX } from '../auth/key.js';
 import type { Login } from '../auth/login.js';
 import type { Tickets } from '../auth/tickets.js';
 import { formatEndpoint, sameProcess, type EntityAddress } from '../encoding/address.js';
@@ -20,7 +22,7 @@ export interface HuntListener {
   onFound(session: MonitorSession): void;
   onMessage(message: IncomingMessage): void;
   onLost(): void;
-  /** Asking again is unlikely to help: a monitor refused the key, or none speaks our protocol. The hunt goes on. */
+  /** Asking again is unlikely to help: a monitor refused the key, or none proves it or suits us. The hunt goes on. */
   onRefused(error: Error): void;
 }
 
@@ -37,6 +39,11 @@ export function refusalCause(hasKey: boolean): string {
   return hasKey ? 'the key is wrong, or there is no such user, or it has no mon caps' : 'no key was given';
 }
 
+/** What to do about monitors that do not prove that they know the key. */
+export const UNPROVEN_REMEDY =
+  "Check the monitors' addresses. Only if the cluster really runs without cephx, " +
+  `give "${NO_CEPHX}" as the key in the Secret, or set auth_client_required = none in ceph.conf`;
+
 /** Looks for a monitor that accepts us, in rounds over all that are known, until it finds one or is stopped. */
 export class Hunt {
   #stopped = false;
@@ -44,7 +51,7 @@ export class Hunt {
   #queue: Candidate[] = [];
   /** By address. A slow attempt lasts into later rounds. */
   readonly #attempts = new Map<string, Connection>();
-  readonly #failures = new Map<string, { text: string; hopeless: boolean }>();
+  readonly #failures = new Map<string, { text: string; error: Error }>();
   readonly #backoff = new Backoff(200, 3000);
 
   constructor(
@@ -90,8 +97,9 @@ export class Hunt {
       }
       this.#failures.delete(seed.host);
       if (this.#attempts.size === 0) this.#schedule(0);
-    } catch (error) {
-      this.#failures.set(seed.host, { text: `${seed.host} (${toError(error).message})`, hopeless: false });
+    } catch (thrown) {
+      const error = toError(thrown);
+      this.#failures.set(seed.host, { text: `${seed.host} (${error.message})`, error });
     }
   }
 
@@ -135,7 +143,7 @@ export class Hunt {
         this.listener.onLost();
       },
       onAttemptFailed: (error) => {
-        this.#failures.set(endpoint, { text: connection.describe(), hopeless: hasCode(error, 'EPROTONOSUPPORT') });
+        this.#failures.set(endpoint, { text: connection.describe(), error });
         this.#attempts.delete(endpoint);
         connection.close();
         if (this.#queue.length > 0) this.#schedule(0);
@@ -147,14 +155,20 @@ export class Hunt {
   }
 
   #judge(error: Error, endpoint: string): void {
+    const errors = Array.from(this.#failures.values(), (failure) => failure.error);
     if (error instanceof AuthRejected) {
       // Then the key is not to blame, and the next attempt does without the ticket.
       if (this.tickets.discardExpiredLogin()) return;
       const cause = refusalCause(this.tickets.key !== undefined);
       const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: ${cause}`;
       this.listener.onRefused(new CephError('EACCES', problem));
+    } else if (errors.some((each) => each instanceof Unproven)) {
+      // One impostor among the addresses must not keep us from the real monitors, so each of them has its try first.
+      const endpoints = [...this.#attempts.keys(), ...this.#queue.map(({ address }) => formatEndpoint(address))];
+      if (!endpoints.every((each) => this.#failures.has(each))) return;
+      this.listener.onRefused(new CephError('EACCES', `cannot trust ${this.describe()}. ${UNPROVEN_REMEDY}`));
     } else if (this.#queue.length + this.#attempts.size === 0) {
-      const hopeless = Array.from(this.#failures.values()).every((failure) => failure.hopeless);
+      const hopeless = errors.every((each) => hasCode(each, 'EPROTONOSUPPORT'));
       if (hopeless) this.listener.onRefused(new CephError('EPROTONOSUPPORT', `cannot use ${this.describe()}`));
     }
   }

@@ -1,12 +1,14 @@
 import { lookup } from 'node:dns/promises';
 import { isIP, isIPv6 } from 'node:net';
 import { canonicalHost, type EntityAddress } from '../encoding/address.js';
+import { V2_PORT } from '../messenger/handshake.js';
 import { CephError } from '../support/errors.js';
+import { holdsKey } from '../support/redact.js';
 
 /** A monitor's address as configured. Its host may still be a name; protocol `any` means that the port will tell. */
 export type MonitorSeed = EntityAddress;
 
-export const V2_PORT = 3300;
+export { V2_PORT };
 export const V1_PORT = 6789;
 
 /** A bracketed vector such as `[v2:a:3300,v1:a:6789]`, or one address. */
@@ -34,7 +36,8 @@ function parseAddress(text: string): MonitorSeed[] {
   );
   const parts = ADDRESS.exec(bracketed)?.groups;
   const invalid = (problem: string): CephError => new CephError('EINVAL', `monitor address "${text}" ${problem}`);
-  if (!parts) throw invalid('is not of the form [v2:]HOST[:PORT][/NONCE]');
+  // A key without its padding would pass for a name, and go to the DNS server.
+  if (!parts || holdsKey(text)) throw invalid('is not of the form [v2:]HOST[:PORT][/NONCE]');
   if (parts.ipv6 !== undefined && !isIPv6(parts.ipv6)) throw invalid('has no IPv6 address in its brackets');
   const host = (parts.ipv6 ?? parts.host)!;
   if (/^[\d.]+$/.test(host) && !isIP(host)) throw invalid('has a malformed IPv4 address');

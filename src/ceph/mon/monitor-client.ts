@@ -1,3 +1,4 @@
+import { AuthMethod } from '../auth/exchange.js';
 import type { Tickets } from '../auth/tickets.js';
 import { AuthMessageType } from '../messenger/auth-messages.js';
 import type { Sender } from '../messenger/connection.js';
@@ -143,6 +144,16 @@ export class MonitorClient {
     if (this.#state.name === 'open') this.#state.renewal.renewSoon();
   }
 
+  /** Shows the monitors a key that has just been given. */
+  keyReplaced(): void {
+    if (this.#state.name === 'open' && this.#lacksProof(this.#state.session)) this.#hunt();
+    else this.renewTickets();
+  }
+
+  #lacksProof({ login }: MonitorSession): boolean {
+    return this.tickets.key !== undefined && login.method !== AuthMethod.cephx;
+  }
+
   close(reason: Error): void {
     this.#enter({ name: 'closed' });
     this.#calls.close(reason);
@@ -191,8 +202,10 @@ export class MonitorClient {
   }
 
   #onFound(session: MonitorSession): void {
-    if (!this.#map && this.tickets.key && session.login.granted.size === 0) {
-      this.log.warn({}, 'the cluster does not use cephx, so the key is not needed and nothing is authenticated');
+    // The key may have been given while this login was under way.
+    if (this.#lacksProof(session)) {
+      session.connection.close();
+      return this.#hunt();
     }
     this.#enter({ name: 'open', session, renewal: new TicketRenewal(session, this.tickets, this.log) });
     this.#refusal = undefined;

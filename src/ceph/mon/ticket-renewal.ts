@@ -61,10 +61,13 @@ export class TicketRenewal {
 
   #schedule(at: number): void {
     clearTimeout(this.#timer);
-    if (!this.tickets.usesCephx) return;
+    const { login } = this.session;
+    if (login.method !== AuthMethod.cephx) return;
     const delay = Math.max(at, this.#askedAt + SHORTEST_INTERVAL_MS) - performance.now();
     const renew = (): void => {
-      if (this.#awaiting === 'nothing') this.#ask('answer to key', this.session.login.requestByKey());
+      if (this.#awaiting !== 'nothing') return;
+      if (this.tickets.key) this.#ask('answer to key', login.requestByKey());
+      else this.#ask('answer to ticket', login.requestByTicket());
     };
     this.#timer = setTimeout(renew, Math.min(Math.max(delay, 0), LONGEST_INTERVAL_MS)).unref();
   }

@@ -20,7 +20,7 @@ export interface Credentials {
   monitors: readonly string[];
   /** The cephx user, without `client.`. */
   user: string;
-  /** The user's key, in base64. Only a cluster without cephx needs none. */
+  /** The user's key, in base64, which the cluster has to prove that it knows. Undefined or `none` does without cephx. */
   key: string | undefined;
   /** Wire modes in order of preference. By default, the cluster's `ms_client_mode` and `ms_mon_client_mode`. */
   modes?: readonly WireMode[] | undefined;
@@ -50,8 +50,8 @@ export class RadosClient {
   }
 
   /**
-   * Logs in and fetches the OSD map. A malformed key or address is EINVAL and a refused key is EACCES, at once.
-   * Monitors that do not answer are tried until the signal aborts.
+   * Logs in and fetches the OSD map. A malformed key or address is EINVAL at once. A refused key is EACCES, as are
+   * monitors that do not prove that they know it. Monitors that do not answer are tried until the signal aborts.
    */
   static async connect({ monitors, user, key, modes, log = silentLog, signal }: ConnectOptions): Promise<RadosClient> {
     const seeds = parseMonitors(monitors);
@@ -77,7 +77,7 @@ export class RadosClient {
   /** Takes the user's new key after a rotation. Connections, watches and locks are not disturbed. */
   replaceKey(key: string): void {
     this.messenger.tickets.key = parseKey(key);
-    this.monitors.renewTickets();
+    this.monitors.keyReplaced();
   }
 
   /** The N of `client.N`. */

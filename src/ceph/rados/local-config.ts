@@ -44,7 +44,8 @@ export async function loadCredentials(sources: CredentialSources = {}): Promise<
   if (monitors.length === 0) throw new CephError('EINVAL', `${path} sets no mon_host`);
 
   const findKey = async (): Promise<string | undefined> => {
-    if (setting('auth_client_required') === 'none') return undefined;
+    // A list that has cephx too is no such choice: with it, any impostor could ask for none.
+    if ((setting('auth_client_required') ?? setting('auth_supported')) === 'none') return undefined;
     if (key !== undefined) return key;
     if (keyring) return keyFromKeyring([keyring], name);
     const keyfile = setting('keyfile');

@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { redact } from './redact.js';
 
 /** A Linux errno name. Ceph puts Linux's numbers on the wire, and cephlet runs on Linux only. */
 export type ErrorCode = keyof typeof constants.errno | 'ESHUTDOWN' | 'ERESTART';
@@ -12,7 +13,10 @@ for (const [name, errno] of Object.entries(NUMBERS)) {
 /** Ceph reuses ESHUTDOWN for "this client is on the blocklist". */
 export const BLOCKLISTED = 'ESHUTDOWN';
 
-/** Every failure of the Ceph clients. Callers branch on `code`; the edges turn it into a gRPC, NBD or FUSE status. */
+/**
+ * Every failure of the Ceph clients. Callers branch on `code`; the edges turn it into a gRPC, NBD or FUSE status. Its
+ * message never holds a cephx key.
+ */
 export class CephError extends Error {
   override name = 'CephError';
 
@@ -21,7 +25,7 @@ export class CephError extends Error {
     message: string,
     options?: ErrorOptions,
   ) {
-    super(message, options);
+    super(redact(message), options);
   }
 
   /** The positive errno. */

@@ -13,14 +13,22 @@ const KEY_FORMS = [
   // Encoded again, as in a Kubernetes Secret.
   `(?:QVF|QW[cd])${BASE64}{50,81}={0,2}`,
 ];
+const DAMAGED_FORMS = [
+  // Joined to the word before it or cut short, as by a stray backslash or line break in a ceph.conf.
+  `A[Qg][A-D]${BASE64}{10}[BRhxCSiy]AA${BASE64}+={0,2}`,
+  // The end of an aes key whose start is damaged. After a backslash it would take the letter of a JSON escape along.
+  `(?<!${BASE64}|\\\\)${BASE64}{22,}==`,
+];
 const KEY = new RegExp(`(?<![A-Za-z0-9])(?:${KEY_FORMS.join('|')})`, 'g');
+const DAMAGED_KEY = new RegExp(DAMAGED_FORMS.join('|'), 'g');
 
-export const holdsKey = (text: string): boolean => text.search(KEY) >= 0;
+export const holdsKey = (text: string): boolean => text.search(KEY) >= 0 || text.search(DAMAGED_KEY) >= 0;
 
 /** The text without anything that has the form of a cephx key, and without the given secrets. */
 export function redact(text: string, secrets: readonly string[] = []): string {
   const longestFirst = secrets.filter(Boolean).toSorted((a, b) => b.length - a.length);
-  return longestFirst.reduce((rest, secret) => rest.replaceAll(secret, HIDDEN), text).replace(KEY, HIDDEN);
+  const withoutSecrets = longestFirst.reduce((rest, secret) => rest.replaceAll(secret, HIDDEN), text);
+  return withoutSecrets.replace(KEY, HIDDEN).replace(DAMAGED_KEY, HIDDEN);
 }
 
 /** What a message may say of `name=value`: never the value, nor a name that does not look like an option's. */

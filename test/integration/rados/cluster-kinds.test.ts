@@ -4,9 +4,8 @@ import { test } from 'node:test';
 import { formatAddress, loadCredentials } from '../../../src/ceph/rados/index.js';
 import { eventually, runForBytes } from '../../harness/process.js';
 import { connectClient } from '../../harness/rados.js';
-import { startCluster, type ClusterOptions } from '../../harness/start-cluster.js';
+import { NO_CEPHX, startCluster, type ClusterOptions } from '../../harness/start-cluster.js';
 
-const noCephx = { 'auth cluster required': 'none', 'auth service required': 'none', 'auth client required': 'none' };
 const kinds: Record<string, ClusterOptions> = {
   'messenger v1 alone, and signatures required': {
     v1Only: true,
@@ -14,8 +13,8 @@ const kinds: Record<string, ClusterOptions> = {
     config: { 'cephx require signatures': true },
   },
   'IPv6 alone': { host: '::1' },
-  'no cephx': { config: noCephx },
-  'no cephx, on messenger v1': { v1Only: true, config: noCephx },
+  'no cephx': { config: NO_CEPHX },
+  'no cephx, on messenger v1': { v1Only: true, config: NO_CEPHX },
 };
 
 for (const [kind, options] of Object.entries(kinds)) {
@@ -30,8 +29,8 @@ for (const [kind, options] of Object.entries(kinds)) {
     assert.ok(data.equals(await pool.read('object', 0, data.length)));
     if (options.mgr) assert.match((await client.mgrCommand({ prefix: 'pg stat' })).output.toString(), /pgs/);
 
-    // This one has a key, whether or not the cluster wants it.
-    const other = await connectClient(t, cluster.admin);
+    // This one makes its choice as a Secret would.
+    const other = await connectClient(t, { ...cluster.admin, ...(options.config === NO_CEPHX && { key: 'none' }) });
     await (await other.pool('rbd')).watch('object', { onNotify: () => Buffer.from('here') });
     assert.equal((await pool.notify('object', Buffer.alloc(0))).replies[0].clientId, other.globalId);
     const [watcher] = await pool.listWatchers('object');

@@ -1,3 +1,5 @@
+import { constants } from 'node:os';
+import { Unproven } from '../../auth/errors.js';
 import { AuthMethod } from '../../auth/exchange.js';
 import { Login } from '../../auth/login.js';
 import { decodeAddress, encodeLegacyAddress, formatAddress, LEGACY_ADDRESS_LENGTH } from '../../encoding/address.js';
@@ -91,6 +93,8 @@ async function negotiate(link: Link, channel: ChannelV1, context: HandshakeConte
         authorizer = exchange.answer(reply.authorizer);
         break;
       case Verdict.resetSession:
+        // This verdict costs a mount its unsaved changes, and a real daemon sends its proof along.
+        if (authorizer.length > 0) exchange.finish(exchange.globalId, reply.authorizer);
         session.reset(new CephError('ECONNRESET', 'the daemon has forgotten our session'));
         break;
       case Verdict.retrySession:
@@ -155,13 +159,14 @@ async function logIn(link: Link, channel: ChannelV1, login: Login): Promise<void
       const message = await link.pull(() => channel.next());
       if (typeof message === 'number' || message.type !== AuthMessageType.reply) continue;
       const reply = decodeAuthReply(message);
-      if (reply.result < 0) throw new AuthRejected();
-      return reply;
+      if (reply.result >= 0) return reply;
+      const lacksCephx = reply.result === -constants.errno.ENOTSUP && login.method === AuthMethod.cephx;
+      throw lacksCephx ? new Unproven('it does not use cephx') : new AuthRejected();
     }
   };
   let reply = await ask(0, login.offerMethods());
-  if (reply.method !== login.method && !login.changeMethod([reply.method])) {
-    throw new DecodeError(`the monitor chose authentication method ${reply.method}, which was not offered`);
+  if (reply.method !== login.method) {
+    throw new Unproven(`it chose authentication method ${reply.method}, which was not offered`);
   }
   if (login.method === AuthMethod.cephx) reply = await ask(login.method, login.answer(reply.payload));
   login.finish(reply.globalId, reply.payload);

@@ -1,4 +1,5 @@
 import { timingSafeEqual } from 'node:crypto';
+import { Unproven } from '../../auth/errors.js';
 import { AuthMethod } from '../../auth/exchange.js';
 import {
   decodeAddress,
@@ -89,39 +90,30 @@ async function exchangeHellos(channel: ChannelV2, { peerType, target }: Handshak
 /** Proves who each side is, and moves the channel to the agreed mode. */
 async function authenticate(channel: ChannelV2, context: HandshakeContext): Promise<void> {
   const { exchange, modes } = context;
-  const request = (): void => {
-    const offer = new Encoder().u32(exchange.method).list(modes, (e, mode) => e.u32(WireModes[mode]));
-    channel.sendControl(Tag.authRequest, offer.blob(exchange.begin()));
-  };
-  request();
+  const offer = new Encoder().u32(exchange.method).list(modes, (e, mode) => e.u32(WireModes[mode]));
+  channel.sendControl(Tag.authRequest, offer.blob(exchange.begin()));
   for (let round = 0; round < MOST_ROUNDS; round++) {
     const { tag, payload } = await channel.nextControl();
     if (tag === Tag.authDone) return finishAuthentication(channel, context, payload);
-    if (tag === Tag.authReplyMore) {
-      channel.sendControl(Tag.authRequestMore, new Encoder().blob(exchange.answer(payload.blob())));
-    } else if (tag === Tag.authBadMethod) {
-      changeMethodOrThrow(context, payload);
-      request();
-    } else {
-      throw unexpected(tag);
-    }
+    if (tag === Tag.authBadMethod) throw explainRefusal(context, payload);
+    if (tag !== Tag.authReplyMore) throw unexpected(tag);
+    channel.sendControl(Tag.authRequestMore, new Encoder().blob(exchange.answer(payload.blob())));
   }
   throw new DecodeError('authentication does not come to an end');
 }
 
-function changeMethodOrThrow({ exchange, modes }: HandshakeContext, refusal: Decoder): void {
+function explainRefusal({ exchange, modes }: HandshakeContext, refusal: Decoder): Error {
   refusal.skip(8); // our method, and an errno that says less than the rest
   const methods = refusal.list((d) => d.u32());
   const allowedModes = refusal.list((d) => d.u32());
   if (!methods.includes(exchange.method)) {
-    if (exchange.changeMethod?.(methods)) return;
-    const wanted = methods.includes(AuthMethod.cephx) ? 'requires cephx' : 'does not use cephx';
-    throw new CephError('EPROTONOSUPPORT', `the daemon ${wanted}, unlike this client`);
+    if (exchange.method === AuthMethod.cephx) return new Unproven('it does not use cephx');
+    return new CephError('EPROTONOSUPPORT', 'the daemon requires cephx, unlike this client');
   }
-  if (modes.some((mode) => allowedModes.includes(WireModes[mode]))) throw new AuthRejected();
+  if (modes.some((mode) => allowedModes.includes(WireModes[mode]))) return new AuthRejected();
   const allowed = Object.entries(WireModes).flatMap(([name, mode]) => (allowedModes.includes(mode) ? [name] : []));
   const problem = `the daemon allows wire mode ${allowed.join(' or ')}, and this client only ${modes.join(' or ')}`;
-  throw new CephError('EPROTONOSUPPORT', problem);
+  return new CephError('EPROTONOSUPPORT', problem);
 }
 
 /** Each side signs all the bytes that it has received, to prove that none was changed on the way. */
@@ -138,7 +130,7 @@ async function finishAuthentication(channel: ChannelV2, context: HandshakeContex
   if (mode === 'secure') channel.frames.codec = new SecureCodec(connectionSecret);
   channel.sendControl(Tag.authSignature, new Encoder().raw(sign(received)));
   const signature = (await expect(channel, Tag.authSignature)).raw(SIGNATURE_LENGTH);
-  if (!timingSafeEqual(signature, sign(sent))) throw new DecodeError('the handshake has a bad signature');
+  if (!timingSafeEqual(signature, sign(sent))) throw new Unproven('the handshake has a bad signature');
 }
 
 export async function startSession(channel: ChannelV2, context: HandshakeContext, self: EntityAddress): Promise<void> {
