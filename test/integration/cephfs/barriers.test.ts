@@ -68,8 +68,8 @@ describe('barriers', { timeout: 900_000 }, () => {
   }
 
   const BARRIERS = {
-    flock: (_: string) => 'fcntl.flock(fd, fcntl.LOCK_SH)',
-    fcntl: (_: string) => 'fcntl.lockf(fd, fcntl.LOCK_SH, 5, 100_000)',
+    flock: () => 'fcntl.flock(fd, fcntl.LOCK_SH)',
+    fcntl: () => 'fcntl.lockf(fd, fcntl.LOCK_SH, 5, 100_000)',
     open: (name: string) => `os.close(os.open('${name}', O_RDONLY))`,
   };
 

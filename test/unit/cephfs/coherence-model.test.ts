@@ -171,7 +171,8 @@ async function run(seed: number, sabotage?: (kernel: any) => void) {
       else history.change(call, { size: Math.max(history.now.size, index + 1) }, [index, ++lastValue]);
       // A truncation leaves the right to cache data in place, and is announced instead.
       truncated ||= what === 1;
-      if (what === 1) (learn(), noteTruncation());
+      if (truncated) learn();
+      noteTruncation();
       history.returned(call, order.now);
       changing = false;
     });
