@@ -180,6 +180,8 @@ export class NodeCopy {
     try {
       return await read();
     } finally {
+      // A short read may lower the kernel's size, which voids replies as a notification does.
+      if (this.#reloads?.getattr && offset + length > this.inode.size) this.#onAttributes({ name: 'notified' });
       this.#onPages({ name: 'read' });
     }
   }
