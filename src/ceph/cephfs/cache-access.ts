@@ -3,16 +3,16 @@ import { formatAddress } from '../rados/index.js';
 import { CephError } from '../support/errors.js';
 import type { CallOptions } from '../support/wait.js';
 import type { Inode } from './cache/inode.js';
-import { pathOf } from './cache/trace.js';
 import type { Client } from './client.js';
 import { OpenFile } from './data/open-file.js';
+import { leaveToSuccessor, takeOver, type Inheritance } from './data/takeover.js';
 import { reclaim } from './mds/reclaim.js';
 import type { CacheObserver } from './observers.js';
 import { fetchAttributes, isFresh, refresh, statOf, type Stat } from './ops/attributes.js';
 import { DirectoryReader } from './ops/listing.js';
 import { lookupCached } from './ops/names.js';
-import { leaveToSuccessor, takeOver, type Inheritance } from './ops/takeover.js';
 import { cachedXattrs, storedXattrs } from './ops/xattrs.js';
+import { pathOf } from './requests/request.js';
 import { ANY_SHARED, Cap } from './wire/constants.js';
 import type { Xattrs } from './wire/fields.js';
 import type { Caller } from './wire/request.js';
@@ -151,7 +151,7 @@ export class ClientCache implements CacheAccess {
   }
 
   openFiles(inode: Inode): Iterable<OpenFile> {
-    return inode.file?.handles ?? [];
+    return Array.from(inode.file?.handles ?? []).filter((handle) => handle instanceof OpenFile);
   }
 
   observe(observer: CacheObserver): void {

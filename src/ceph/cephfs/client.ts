@@ -1,7 +1,9 @@
-/** The parts of one mount, and the RADOS client beneath them, which is replaced when the MDS evicts it. */
+/**
+ * The parts of one mount, and the RADOS client beneath them, which is replaced when the MDS evicts it. No part imports
+ * this class. Each declares what it needs of the others, and the folders are layers: `wire`, `mds`, `cache`, `caps`,
+ * `requests`, `ops` and `data`, of which each imports only those before it.
+ */
 import { randomUUID } from 'node:crypto';
-import { constants } from 'node:fs';
-import type { Encoder } from '../encoding/encoder.js';
 import type { RadosClient } from '../rados/index.js';
 import { Backoff } from '../support/backoff.js';
 import { CephError, toError } from '../support/errors.js';
@@ -9,17 +11,18 @@ import type { Log } from '../support/log.js';
 import { sleep, type CallOptions } from '../support/wait.js';
 import { InodeTable } from './cache/inode-table.js';
 import type { Inode } from './cache/inode.js';
-import { pathOf } from './cache/trace.js';
+import { Losses } from './cache/losses.js';
 import { Capabilities } from './caps/capabilities.js';
-import { Realms } from './caps/realms.js';
 import { CapFlusher } from './caps/flusher.js';
+import { Realms } from './caps/realms.js';
 import type { MemoryBudget } from './data/memory-budget.js';
+import { listenToSessions } from './dispatch.js';
 import { MdsCluster } from './mds/cluster.js';
 import { findFileSystem, watchMdsMap } from './mds/map-watch.js';
-import { Requests } from './mds/requests.js';
 import { reclaim } from './mds/reclaim.js';
 import type { CacheObserver, StateObserver } from './observers.js';
-import { Cap } from './wire/constants.js';
+import { reopen } from './requests/reopen.js';
+import { Requests } from './requests/requests.js';
 import type { Caller } from './wire/request.js';
 
 /** A RADOS client that nothing else uses for CephFS: an MDS keeps one session for each. */
@@ -46,11 +49,12 @@ type State = { name: 'connecting'; problem?: string } | { name: 'connected'; sto
 const TICK_MS = 1000;
 
 export class Client {
-  readonly mds: MdsCluster = new MdsCluster(this);
+  readonly mds: MdsCluster = new MdsCluster(this, listenToSessions(this));
   readonly requests: Requests = new Requests(this);
   readonly caps: Capabilities = new Capabilities(this);
   readonly flusher: CapFlusher = new CapFlusher(this);
   readonly realms: Realms = new Realms(this);
+  readonly losses: Losses = new Losses(this);
   readonly inodes: InodeTable;
   readonly log: Log;
   cacheObserver: CacheObserver | undefined;
@@ -170,41 +174,7 @@ export class Client {
     this.rados.setEpochBarrier(epoch);
   }
 
-  /** Opens a file at the MDS, which is how it learns what we want of an inode for which we have no capability. */
-  async reopen(inode: Inode, newWriter?: Caller): Promise<void> {
-    const writes = inode.wanted & Cap.Fw || inode.caps.unsaved;
-    // The request covers all who have the file open, and the key may not let a later one write.
-    const firstWriter = Array.from(inode.file?.handles ?? []).find((handle) => handle.writable);
-    const writer = writes ? (inode.caps.writer ?? firstWriter?.caller) : undefined;
-    const caller = newWriter ?? writer ?? inode.file?.opener ?? this.options.caller;
-    const flags = !writes ? constants.O_RDONLY : inode.file?.readers ? constants.O_RDWR : constants.O_WRONLY;
-    const args = (encoder: Encoder): unknown => encoder.u32(flags).zeros(16).i32(-1);
-    await this.requests.run({ op: 'open', caller, subject: inode, path: pathOf(inode), args });
-    if (writes) this.caps.noteWriter(inode, caller);
-  }
-
-  /** A lost size or mtime does not count: the MDS recovers those from the objects of a writer that vanished. */
-  assessRisk(inode: Inode): void {
-    const unsaved = (inode.caps.unsaved & (Cap.Ax | Cap.Fx)) !== 0 || inode.file?.cache.hasUnwritten === true;
-    const atRisk = unsaved || inode.unreportedFailure !== undefined;
-    if (atRisk === inode.atRisk) return;
-    inode.atRisk = atRisk;
-    this.options.stateObserver?.riskChanged(inode);
-  }
-
-  /** Acknowledged changes are lost. Files open for writing fail from now on; with none, the next fsync does. */
-  noteFailure(inode: Inode, error: Error): void {
-    const writers = Array.from(inode.file?.handles ?? []).filter((handle) => handle.writable);
-    const isNews = writers.length === 0 ? !inode.unreportedFailure : writers.some((handle) => !handle.failure);
-    if (isNews && !this.closed) this.log.error({ inode: inode.toString() }, error.message);
-    for (const handle of inode.file?.handles ?? []) handle.noteLoss(error);
-    if (writers.length === 0) inode.unreportedFailure ??= error;
-    this.assessRisk(inode);
-  }
-
-  loseLocks(inode: Inode, error: Error): void {
-    if (!this.closed) this.log.error({ inode: inode.toString() }, error.message);
-    for (const { handle } of inode.file?.locks.clear() ?? []) handle.fail(error);
-    this.options.stateObserver?.locksChanged(inode);
+  reopen(inode: Inode, newWriter?: Caller): Promise<void> {
+    return reopen(this, inode, newWriter);
   }
 }

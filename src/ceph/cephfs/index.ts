@@ -9,7 +9,7 @@ export type { Allocation } from './data/write.js';
 export { CephFs, type CreationOptions, type MountOptions, type Name, type Options } from './file-system.js';
 export type { CacheObserver, Invalidation, StateObserver } from './observers.js';
 export type { Stat } from './ops/attributes.js';
-export type { Conflict } from './ops/locks.js';
+export type { Conflict } from './data/locks.js';
 export type { DirectoryReader } from './ops/listing.js';
 export { LONGEST_NAME } from './ops/names.js';
 export type { Space } from './ops/quota.js';

@@ -1,8 +1,16 @@
 import type { MdsSession } from '../mds/session.js';
 import { Cap } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
+import type { CapView } from './cap-state.js';
 import { Fragments, HASH_LIMIT } from './fragments.js';
-import type { Inode } from './inode.js';
+
+/** What a directory needs of an inode. */
+interface Linkable<Node extends Linkable<Node>> {
+  readonly number: bigint;
+  readonly caps: CapView;
+  readonly directory: Directory<Node> | undefined;
+  links: Dentry<Node>[];
+}
 
 export interface DentryLease {
   session: MdsSession;
@@ -11,19 +19,19 @@ export interface DentryLease {
 }
 
 /** What a name leads to. It is good while the directory's Fs capability covers it, or while its own lease runs. */
-export interface Dentry {
-  readonly parent: Directory;
+export interface Dentry<Node extends Linkable<Node>> {
+  readonly parent: Directory<Node>;
   readonly name: ByteString;
   /** Undefined when the name is known not to exist. */
-  inode: Inode | undefined;
+  inode: Node | undefined;
   /** Whether we have held Fs ever since the MDS told us of it. */
   covered: boolean;
   lease: DentryLease | undefined;
 }
 
-export interface ListedEntry {
+export interface ListedEntry<Node> {
   name: ByteString;
-  inode: Inode;
+  inode: Node;
   /** Where the listing goes on after this entry. */
   position: number;
 }
@@ -32,7 +40,7 @@ export interface ListedEntry {
 const MOST_NEGATIVE = 4096;
 
 /** The cached names of one directory. */
-export class Directory {
+export class Directory<Node extends Linkable<Node>> {
   readonly fragments = new Fragments();
   parentNumber: bigint | undefined;
   pin = -1;
@@ -40,23 +48,23 @@ export class Directory {
   /** Changes whenever a name that exists may be missing here, which spoils any listing that is under way. */
   generation = 0;
   /** The complete listing in order, kept until a name changes. */
-  sorted: ListedEntry[] | undefined;
-  readonly #entries = new Map<ByteString, Dentry>();
+  sorted: ListedEntry<Node>[] | undefined;
+  readonly #entries = new Map<ByteString, Dentry<Node>>();
   /** Every name that hashes below this is in `#entries`. */
   #listedUpTo = 0;
   #negative = 0;
 
-  constructor(readonly inode: Inode) {}
+  constructor(readonly inode: Node) {}
 
   get complete(): boolean {
     return this.#listedUpTo === HASH_LIMIT && this.inode.caps.holds(Cap.Fs);
   }
 
-  get(name: ByteString): Dentry | undefined {
+  get(name: ByteString): Dentry<Node> | undefined {
     return this.#entries.get(name);
   }
 
-  entries(): Iterable<Dentry> {
+  entries(): Iterable<Dentry<Node>> {
     return this.#entries.values();
   }
 
@@ -68,7 +76,7 @@ export class Directory {
   }
 
   /** Records the MDS's word on a name, if anything will tell us when it changes. */
-  set(name: ByteString, inode: Inode | undefined, lease: DentryLease | undefined): void {
+  set(name: ByteString, inode: Node | undefined, lease: DentryLease | undefined): void {
     if (inode?.directory) inode.directory.parentNumber = this.inode.number;
     const covered = (this.inode.caps.issued & Cap.Fs) !== 0;
     const old = this.#entries.get(name);
@@ -139,11 +147,11 @@ export class Directory {
     this.sorted = undefined;
   }
 
-  #dropWhere(test: (dentry: Dentry) => boolean): void {
+  #dropWhere(test: (dentry: Dentry<Node>) => boolean): void {
     for (const dentry of this.#entries.values()) if (test(dentry)) this.#remove(dentry);
   }
 
-  #remove(dentry: Dentry): void {
+  #remove(dentry: Dentry<Node>): void {
     this.#entries.delete(dentry.name);
     if (!dentry.inode) {
       this.#negative--;

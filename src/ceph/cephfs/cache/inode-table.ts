@@ -1,7 +1,15 @@
-import type { Client } from '../client.js';
 import type { MdsSession } from '../mds/session.js';
 import { HEAD } from '../wire/constants.js';
+import type { Usage } from '../wire/metrics.js';
 import { Inode } from './inode.js';
+import type { CacheObserver } from './observer.js';
+
+interface TableHost {
+  readonly caps: { release(inode: Inode): void };
+  readonly flusher: { check(inode: Inode, occasion: 'flush'): void };
+  readonly realms: { sweep(): void };
+  readonly cacheObserver: Pick<CacheObserver, 'removed'> | undefined;
+}
 
 const keyOf = (number: bigint, snapshot: bigint): bigint => (snapshot === HEAD ? number : (snapshot << 64n) | number);
 
@@ -13,7 +21,7 @@ export class InodeTable {
   #trimAbove: number;
 
   constructor(
-    private readonly client: Client,
+    private readonly client: TableHost,
     private readonly limit: number,
   ) {
     this.#trimAbove = limit;
@@ -25,6 +33,16 @@ export class InodeTable {
 
   all(): Iterable<Inode> {
     return this.#inodes.values();
+  }
+
+  usage(): Usage {
+    const usage: Usage = { inodes: this.size, openFiles: 0, openInodes: 0, inodesWithCaps: 0 };
+    for (const { file, caps } of this.all()) {
+      usage.openFiles += file?.handles.size ?? 0;
+      if (file?.handles.size) usage.openInodes++;
+      if (caps.byRank.length > 0) usage.inodesWithCaps++;
+    }
+    return usage;
   }
 
   find(number: bigint, snapshot = HEAD): Inode | undefined {

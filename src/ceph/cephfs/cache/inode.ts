@@ -1,6 +1,5 @@
-import { EMPTY } from '../../encoding/encoder.js';
 import type { Timestamp } from '../../encoding/decoder.js';
-import type { FileState } from '../data/file-state.js';
+import { EMPTY } from '../../encoding/encoder.js';
 import type { FlushedFields } from '../wire/caps.js';
 import { Cap, HEAD, SNAPSHOT_DIRECTORY } from '../wire/constants.js';
 import { NO_QUOTA, NO_XATTRS, type ByteString, type Layout } from '../wire/fields.js';
@@ -8,6 +7,7 @@ import type { RecursiveStats } from '../wire/reply.js';
 import type { MdsPath } from '../wire/request.js';
 import { CapState, type CapView } from './cap-state.js';
 import type { Dentry, Directory } from './directory.js';
+import type { FileUse } from './file-use.js';
 import { EPOCH } from './time.js';
 
 export const FileType = { mask: 0o170000, directory: 0o040000, regular: 0o100000, symlink: 0o120000 } as const;
@@ -59,10 +59,10 @@ export class Inode implements FlushedFields {
   /** Until when we want a directory to ourselves, having changed it. */
   exclusiveUntil = 0;
 
-  directory: Directory | undefined;
-  file: FileState | undefined;
+  directory: Directory<Inode> | undefined;
+  file: FileUse | undefined;
   /** The cached dentries that lead here. */
-  links: Dentry[] = [];
+  links: Dentry<Inode>[] = [];
   /** How to name an inode of a snapshot to the MDS, which finds only live ones by number. */
   snapshotPath: MdsPath | undefined;
   /** Its directory and the hash of its name, with which the MDS can find it even so. */

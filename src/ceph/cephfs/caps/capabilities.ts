@@ -1,8 +1,16 @@
-/** The MDS's side of the conversation about capabilities: grants, revocations and moves between ranks. */
+/**
+ * The MDS's side of the conversation about capabilities: grants, revocations and moves between ranks. Nothing stays
+ * cached without the capability that covers it, so `settle` follows every change. A bit that is revoked stays
+ * implemented while a reference, unwritten data or an invalidation uses it. An export and its import may arrive in
+ * either order, and their sequence numbers say which is the newer. The counterparts are `ceph_handle_caps` and
+ * `ceph_add_cap` in the kernel.
+ */
 import type { Capability } from '../cache/cap-state.js';
+import type { InodeTable } from '../cache/inode-table.js';
 import type { Inode } from '../cache/inode.js';
 import { mergeFields, mergeSize } from '../cache/merge.js';
-import type { Client } from '../client.js';
+import type { CacheObserver } from '../cache/observer.js';
+import type { MdsCluster } from '../mds/cluster.js';
 import { debug } from '../mds/debug.js';
 import type { MdsSession } from '../mds/session.js';
 import { CapOp, type CapsMessage } from '../wire/caps.js';
@@ -11,6 +19,17 @@ import type { ByteString } from '../wire/fields.js';
 import type { CapGrant } from '../wire/reply.js';
 import type { Caller, Release } from '../wire/request.js';
 import { editCaps } from './edit.js';
+import type { CapFlusher } from './flusher.js';
+import type { Realms } from './realms.js';
+
+interface CapHost {
+  readonly mds: Pick<MdsCluster, 'sessionWith'>;
+  readonly inodes: Pick<InodeTable, 'find'>;
+  readonly flusher: Pick<CapFlusher, 'acknowledge' | 'check' | 'checkSoon' | 'resend'>;
+  readonly realms: Pick<Realms, 'applyTrace' | 'obtain'>;
+  readonly cacheObserver: CacheObserver | undefined;
+  raiseEpochBarrier(epoch: number): void;
+}
 
 /** Sequence numbers wrap. */
 const isAfter = (a: number, b: number): boolean => ((a - b) | 0) > 0;
@@ -26,7 +45,7 @@ export interface Drop {
 }
 
 export class Capabilities {
-  constructor(private readonly client: Client) {}
+  constructor(private readonly client: CapHost) {}
 
   handle(session: MdsSession, message: CapsMessage, tid: number): void {
     const { op, grant, fields } = message;

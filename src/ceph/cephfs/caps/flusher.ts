@@ -1,14 +1,29 @@
-/** Our side of the conversation about capabilities: what we changed, what we want, and what we give back. */
+/**
+ * Our side of the conversation about capabilities: what we changed, what we want, and what we give back. A revocation
+ * is answered only when nothing uses the revoked bits, and the answer carries the attributes that were changed under
+ * them. A flush is kept, and sent again to a new authority, until the MDS has journaled it. What was changed before a
+ * snapshot is flushed as that snapshot's, once its data is in RADOS. The counterparts are `ceph_check_caps` and cap
+ * snaps in the kernel.
+ */
 import type { SnapContext } from '../../rados/index.js';
 import { deferred } from '../../support/wait.js';
 import type { Capability, Flush, PendingSnapshot } from '../cache/cap-state.js';
+import type { InodeTable } from '../cache/inode-table.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
+import type { Losses } from '../cache/losses.js';
 import { debug } from '../mds/debug.js';
 import type { MdsSession } from '../mds/session.js';
 import { CapOp, CAPS_VERSION, encodeCapUpdate, type CapUpdate, type FlushedFields } from '../wire/caps.js';
 import { ANY_FILE_WRITE, Cap, formatCaps, MessageType } from '../wire/constants.js';
 import { editCaps } from './edit.js';
+
+interface FlusherHost {
+  readonly caps: { settle(inode: Inode): void };
+  readonly inodes: Pick<InodeTable, 'all' | 'evict'>;
+  readonly losses: Losses;
+  readonly epochBarrier: number;
+  reopen(inode: Inode): Promise<void>;
+}
 
 /**
  * - `changes`: answer revocations, and ask for what is lacking.
@@ -30,14 +45,14 @@ export class CapFlusher {
   #nextTid = 1;
   #oldestTid = 1;
 
-  constructor(private readonly client: Client) {}
+  constructor(private readonly client: FlusherHost) {}
 
   /** Change the attributes first: this may send them. */
   markDirty(inode: Inode, caps: number): void {
     const held = editCaps(inode);
     held.dirty |= caps;
     inode.changeCount++;
-    this.client.assessRisk(inode);
+    this.client.losses.assessRisk(inode);
     this.checkLater(inode);
   }
 
@@ -67,7 +82,7 @@ export class CapFlusher {
     if (inode.nlink === 0 && inode.unreportedFailure && !inode.file?.inUse) {
       // Nobody is left to care what a deleted file lost.
       inode.unreportedFailure = undefined;
-      this.client.assessRisk(inode);
+      this.client.losses.assessRisk(inode);
     }
     if (inode.caps.unsaved && !inode.caps.authority)
       this.client.reopen(inode).catch((error) => this.abandon(inode, error));
@@ -178,7 +193,7 @@ export class CapFlusher {
   /** Gives up an inode's unsaved attributes. */
   abandon(inode: Inode, error: Error): void {
     const held = editCaps(inode);
-    if (inode.atRisk) this.client.noteFailure(inode, error);
+    if (inode.atRisk) this.client.losses.noteFailure(inode, error);
     held.dirty = 0;
     held.pendingSnapshot = undefined;
     inode.file?.wake();
@@ -192,7 +207,7 @@ export class CapFlusher {
     held.flushes = left?.length ? left : undefined;
     for (const flush of ended) this.#flushing.delete(flush.tid);
     while (this.#oldestTid < this.#nextTid && !this.#flushing.has(this.#oldestTid)) this.#oldestTid++;
-    this.client.assessRisk(inode);
+    this.client.losses.assessRisk(inode);
     return ended;
   }
 

@@ -1,15 +1,25 @@
-/** Snapshot realms: subtrees that share a set of snapshots. Every write tells the OSD that set. */
+/**
+ * Snapshot realms: subtrees that share a set of snapshots. Every write tells the OSD that set, and the OSD then keeps
+ * what a snapshot needs. When a set gains a snapshot, the changes that were made before it are saved under the old set.
+ * The counterparts are `ceph_update_snap_trace` and `ceph_handle_snap` in the kernel.
+ */
 import type { SnapContext } from '../../rados/index.js';
+import type { InodeTable } from '../cache/inode-table.js';
 import type { Inode } from '../cache/inode.js';
 import { SnapRealm } from '../cache/snap-realm.js';
-import type { Client } from '../client.js';
 import type { RealmInfo, SnapMessage } from '../wire/snap.js';
 import { editCaps } from './edit.js';
+import type { CapFlusher } from './flusher.js';
+
+interface RealmHost {
+  readonly inodes: Pick<InodeTable, 'all' | 'find'>;
+  readonly flusher: Pick<CapFlusher, 'beginSnapshot'>;
+}
 
 export class Realms {
   readonly #realms = new Map<bigint, SnapRealm>();
 
-  constructor(private readonly client: Client) {}
+  constructor(private readonly client: RealmHost) {}
 
   obtain(inode: bigint): SnapRealm {
     let realm = this.#realms.get(inode);

@@ -1,25 +1,32 @@
 import { CephError } from '../../support/errors.js';
 import { sleep } from '../../support/wait.js';
+import type { FileUse, FileUser } from '../cache/file-use.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
 import { HURRY_AFTER_MS } from '../mds/session.js';
 import { Cap } from '../wire/constants.js';
 import type { Caller } from '../wire/request.js';
+import type { DataHost } from './host.js';
 import { InodeLock } from './inode-lock.js';
 import { LockTable } from './lock-table.js';
 import { FileObjects } from './objects.js';
-import type { OpenFile } from './open-file.js';
 import { PageCache } from './page-cache.js';
 
+/** An open file, as reads, writes and locks see it. */
+export interface Handle extends FileUser {
+  readonly client: DataHost;
+  readonly inode: Inode;
+  readonly state: FileState;
+  assertUsable(): void;
+}
+
 /** What an inode needs once it has been opened. */
-export class FileState {
+export class FileState implements FileUse {
   readonly objects: FileObjects;
   readonly cache: PageCache;
   /** Taken before any capability: its holder may wait for the MDS, which may wait for our capabilities. */
   readonly lock = new InodeLock();
-  readonly locks = new LockTable<OpenFile>();
-  readonly handles = new Set<OpenFile>();
-  /** Open files, by mode. */
+  readonly locks = new LockTable<Handle>();
+  readonly handles = new Set<Handle>();
   readers = 0;
   writers = 0;
   opener: Caller | undefined;
@@ -28,8 +35,12 @@ export class FileState {
   #stalled = 0;
   #reopening: Promise<void> | undefined;
 
-  constructor(
-    private readonly client: Client,
+  static of(client: DataHost, inode: Inode): FileState {
+    return inode.file instanceof FileState ? inode.file : (inode.file = new FileState(client, inode));
+  }
+
+  private constructor(
+    private readonly client: DataHost,
     private readonly inode: Inode,
   ) {
     this.objects = new FileObjects(client, inode);
@@ -56,7 +67,7 @@ export class FileState {
   }
 
   /** Takes a reference on Fr, or on Fw for a write that ends at `end`. Undefined if there was no need to wait. */
-  acquire(need: number, end: number, handle: OpenFile): Promise<void> | undefined {
+  acquire(need: number, end: number, handle: Handle): Promise<void> | undefined {
     handle.assertUsable();
     return this.#take(need, end) ? undefined : this.waitingForMds(this.#wait(need, end, handle));
   }
@@ -84,7 +95,7 @@ export class FileState {
     return this.client.caps.takeReference(this.inode, need, end);
   }
 
-  async #wait(need: number, end: number, handle: OpenFile): Promise<void> {
+  async #wait(need: number, end: number, handle: Handle): Promise<void> {
     const { client, inode } = this;
     for (let reopened = false; !this.#take(need, end); handle.assertUsable()) {
       const asked = need === Cap.Fw ? (inode.caps.authority ? [inode.caps.authority] : []) : inode.caps.byRank;

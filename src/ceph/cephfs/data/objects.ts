@@ -1,10 +1,14 @@
-/** A file's data as RADOS objects. */
+/**
+ * A file's data as RADOS objects. Each read and write carries the object's share of the last truncation, and each
+ * change the snapshots under which it was made. A missing or short object is a hole: only the inode's size says where
+ * the file ends. The counterpart is the `Filer` of libcephfs.
+ */
 import { Operation, type Pool, type Truncation } from '../../rados/index.js';
 import { CephError, hasCode, tolerate } from '../../support/errors.js';
 import { forEachLimited, settleAll } from '../../support/parallel.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
+import type { DataHost } from './host.js';
 import type { Backing, Run } from './page-cache.js';
 import { isKnownWritable, noteWriteAccepted, noteWriteRefused } from './pool-rights.js';
 import { objectLength, objectName, pieceAt } from './striping.js';
@@ -33,7 +37,7 @@ export class FileObjects implements Backing {
   #writes: AbortController | undefined;
 
   constructor(
-    private readonly client: Client,
+    private readonly client: DataHost,
     private readonly inode: Inode,
   ) {}
 
@@ -207,13 +211,13 @@ export class FileObjects implements Backing {
     const { client, inode } = this;
     if (error) {
       const code = hasCode(error, 'ENOSPC', 'EDQUOT') ? 'ENOSPC' : 'EIO';
-      client.noteFailure(
+      client.losses.noteFailure(
         inode,
         new CephError(code, `data of ${inode.toString()} was lost: ${error.message}`, { cause: error }),
       );
       void client.cacheObserver?.dataLost(inode);
     }
-    client.assessRisk(inode);
+    client.losses.assessRisk(inode);
     client.flusher.check(inode);
   }
 }

@@ -2,15 +2,19 @@ import { constants } from 'node:fs';
 import { BLOCKLISTED, CephError, hasCode } from '../../support/errors.js';
 import { sleep, waitFor, type CallOptions } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
-import { setLock, testLock, unlockWhere, type Conflict } from '../ops/locks.js';
 import { saveInode, takeFailure } from '../ops/sync.js';
 import type { FileLock } from '../wire/fields.js';
 import type { Caller } from '../wire/request.js';
-import { FileState } from './file-state.js';
+import { FileState, type Handle } from './file-state.js';
+import type { DataHost } from './host.js';
+import { setLock, testLock, unlockWhere, type Conflict } from './locks.js';
 import { capsGone } from './objects.js';
 import { read, ReadAhead } from './read.js';
 import { allocate, append, write, type Allocation } from './write.js';
+
+export type OpenFileHost = DataHost & {
+  readonly options: { stateObserver: { fileFailed(file: OpenFile): void } | undefined };
+};
 
 export interface IoOptions extends CallOptions {
   /** Go to the OSDs whatever is cached. By default, whether the file was opened with O_DIRECT. */
@@ -35,7 +39,7 @@ export interface WriteOptions extends IoOptions {
 const { O_RDONLY, O_WRONLY, O_RDWR, O_DIRECT } = constants;
 
 /** An open file. A cancelled call may still take effect, but never after a later change of the same range. */
-export class OpenFile {
+export class OpenFile implements Handle {
   readonly readable: boolean;
   readonly writable: boolean;
   readonly state: FileState;
@@ -46,7 +50,7 @@ export class OpenFile {
   #untoldLoss: Error | undefined;
 
   constructor(
-    readonly client: Client,
+    readonly client: OpenFileHost,
     readonly inode: Inode,
     readonly flags: number,
     readonly caller: Caller,
@@ -54,7 +58,7 @@ export class OpenFile {
     const access = flags & (O_WRONLY | O_RDWR);
     this.readable = access !== O_WRONLY;
     this.writable = access !== O_RDONLY;
-    this.state = inode.file ??= new FileState(client, inode);
+    this.state = FileState.of(client, inode);
     this.state.handles.add(this);
     this.state.opener = caller;
     if (this.readable) this.state.readers++;
@@ -223,7 +227,7 @@ export class OpenFile {
     if (this.writable && this.#untoldLoss) {
       // The write-back that a close starts may fail before the kernel releases the file.
       inode.unreportedFailure ??= this.#untoldLoss;
-      client.assessRisk(inode);
+      client.losses.assessRisk(inode);
     }
     if (inode.nlink === 0) client.flusher.checkSoon(inode);
     else if (inode.isLive) client.flusher.checkLater(inode);

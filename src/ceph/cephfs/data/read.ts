@@ -1,6 +1,10 @@
+/**
+ * Reading. A read holds Fr, goes through the cache only under Fc, and takes the file's size once. Inline data is read
+ * in place. The counterpart is `ceph_read_iter` in the kernel.
+ */
 import { fetchAttributes, isFresh } from '../ops/attributes.js';
 import { Cap, NOT_INLINE } from '../wire/constants.js';
-import type { OpenFile } from './open-file.js';
+import type { Handle } from './file-state.js';
 import { STREAM_BYTES } from './page-cache.js';
 
 const MIB = 2 ** 20;
@@ -40,7 +44,7 @@ export class ReadAhead {
 
 /** Short only at the end of the file. The pieces are shared with the cache. */
 export async function read(
-  handle: OpenFile,
+  handle: Handle & { readAhead: ReadAhead },
   offset: number,
   length: number,
   direct: boolean,

@@ -3,15 +3,15 @@
  * Fb, and only where nothing is known that would keep it from being stored. All else goes to the OSDs, after whatever
  * is buffered for its range. The counterparts are `ceph_write_iter` and `ceph_fallocate` in the kernel.
  */
-import { Operation } from '../../rados/index.js';
 import { EMPTY } from '../../encoding/encoder.js';
+import { Operation } from '../../rados/index.js';
 import { CephError, hasCode, tolerate } from '../../support/errors.js';
 import { later, now } from '../cache/time.js';
 import { fetchAttributes, refresh } from '../ops/attributes.js';
 import { checkQuota, isQuotaNear } from '../ops/quota.js';
 import { Cap, NOT_INLINE } from '../wire/constants.js';
+import type { Handle } from './file-state.js';
 import { capsGone } from './objects.js';
-import type { OpenFile } from './open-file.js';
 import { pieceAt } from './striping.js';
 
 /** How a change reaches RADOS. A `hole` needs no space there. */
@@ -22,7 +22,7 @@ type AssertWriter = () => void;
 
 /** Runs `action` with the right to write up to `end`. */
 async function withWriteCap<T>(
-  handle: OpenFile,
+  handle: Handle,
   end: number,
   route: Route,
   action: (assertWriter: AssertWriter) => T | Promise<T>,
@@ -59,7 +59,7 @@ async function withWriteCap<T>(
 }
 
 /** The version guard stops us from overwriting what another client has moved there, and since changed. */
-async function moveInlineData(handle: OpenFile, assertWriter: AssertWriter): Promise<void> {
+async function moveInlineData(handle: Handle, assertWriter: AssertWriter): Promise<void> {
   const { client, inode, state } = handle;
   const { inlineData, inlineVersion } = inode;
   if (inlineData.length > 0) {
@@ -79,7 +79,7 @@ async function moveInlineData(handle: OpenFile, assertWriter: AssertWriter): Pro
 }
 
 /** The size goes first, because marking the capability dirty may send it. */
-function noteWritten(handle: OpenFile, end: number): void {
+function noteWritten(handle: Handle, end: number): void {
   const { client, inode } = handle;
   const grew = end > inode.size;
   if (grew) inode.size = end;
@@ -93,7 +93,7 @@ function noteWritten(handle: OpenFile, end: number): void {
 
 /** Changes a range in RADOS, and records that the file is then at least `size` bytes long. */
 async function bypassCache(
-  handle: OpenFile,
+  handle: Handle,
   { start, end, size = end }: { start: number; end: number; size?: number },
   assertWriter: AssertWriter,
   change: () => Promise<void>,
@@ -107,7 +107,7 @@ async function bypassCache(
 }
 
 function store(
-  handle: OpenFile,
+  handle: Handle,
   offset: number,
   data: Buffer,
   direct: boolean,
@@ -128,14 +128,14 @@ function store(
 }
 
 /** Holds back a writer that is faster than the cluster. */
-async function awaitRoom({ client, state }: OpenFile, length: number): Promise<void> {
+async function awaitRoom({ client, state }: Handle, length: number): Promise<void> {
   const { cache } = state;
   while ((cache.isCongested || !client.options.budget.admits(length)) && cache.oldestWriteBack)
     await cache.oldestWriteBack;
 }
 
 /** Keeps `data`. */
-export async function write(handle: OpenFile, offset: number, data: Buffer, direct: boolean): Promise<void> {
+export async function write(handle: Handle, offset: number, data: Buffer, direct: boolean): Promise<void> {
   if (!direct) await awaitRoom(handle, data.length);
   await withWriteCap(handle, offset + data.length, direct ? 'direct' : 'buffered', (assertWriter) =>
     store(handle, offset, data, direct, assertWriter),
@@ -143,7 +143,7 @@ export async function write(handle: OpenFile, offset: number, data: Buffer, dire
 }
 
 /** Writes at the end of the file, and returns where that was. */
-export async function append(handle: OpenFile, data: Buffer, direct: boolean): Promise<number> {
+export async function append(handle: Handle, data: Buffer, direct: boolean): Promise<number> {
   const { client, inode, state, caller } = handle;
   if (!direct) await awaitRoom(handle, data.length);
   // Where the file ends at the least, if we cannot have it to ourselves.
@@ -173,7 +173,7 @@ const APPEND_MARK = 'cephlet.append';
  * a write goes through only if that mark has not moved. Returns 0 on success, else the offset at which to try again.
  */
 async function appendAmongOthers(
-  handle: OpenFile,
+  handle: Handle,
   offset: number,
   data: Buffer,
   assertWriter: AssertWriter,
@@ -197,13 +197,13 @@ async function appendAmongOthers(
     const [sequence, taken = 0] = mark.toString().split(':').map(Number);
     if (sequence === inode.truncateSequence && taken > offset) return taken;
 
-    const claim = new Operation()
+    const guardedWrite = new Operation()
       .compareXattr(APPEND_MARK, 'equal', mark)
       .setXattr(APPEND_MARK, `${inode.truncateSequence}:${end}`)
       .write(objectOffset, data.subarray(0, length), objects.truncation(object));
     try {
       await bypassCache(handle, { start: offset, end }, assertWriter, async () => {
-        await objects.operate(object, claim);
+        await objects.operate(object, guardedWrite);
         await objects.write([{ offset: offset + length, data: data.subarray(length) }]);
       });
       return 0;
@@ -222,7 +222,7 @@ export interface Allocation {
 }
 
 /** RADOS reserves nothing, so allocating only sets the size. */
-export async function allocate(handle: OpenFile, { offset, length, zero, keepSize }: Allocation): Promise<void> {
+export async function allocate(handle: Handle, { offset, length, zero, keepSize }: Allocation): Promise<void> {
   const { client, inode, state, caller } = handle;
   const end = offset + length;
   const refreshing = refresh(client, inode, Cap.Fs, caller);

@@ -1,18 +1,51 @@
-/** The ranks of one file system: which daemon serves each, and our session with it. */
+/**
+ * The ranks of one file system: which daemon serves each, and our session with it. A session is opened when a rank is
+ * first needed, is renewed four times in each session timeout, and is presented to the daemon that takes its rank over.
+ * One that misses that daemon's reconnect window is lost, with all that it held. This module knows no inode: it tells a
+ * listener what happened. The counterparts are `check_new_map` and `handle_session` in the kernel.
+ */
 import { hostname } from 'node:os';
 import { AuthRejected } from '../../messenger/channel.js';
 import type { IncomingMessage } from '../../messenger/message.js';
+import type { RadosClient } from '../../rados/index.js';
 import { BLOCKLISTED, CephError } from '../../support/errors.js';
+import type { Log } from '../../support/log.js';
 import { Condition, type CallOptions } from '../../support/wait.js';
-import type { Client } from '../client.js';
 import { MessageType } from '../wire/constants.js';
 import { missingFeatures } from '../wire/features.js';
 import { RankState, type MdsMap, type RankInfo } from '../wire/mds-map.js';
+import { encodeMetrics, type Usage } from '../wire/metrics.js';
 import { decodeSession, encodeSession, encodeSessionOpen, SESSION_OPEN_VERSION, SessionOp } from '../wire/session.js';
-import { dispatch } from './dispatch.js';
-import { METRICS_INTERVAL_MS, reportMetrics } from './metrics.js';
-import { loseSession, sendReconnect, resumeSession, staleSession } from '../caps/recovery.js';
 import { MdsSession } from './session.js';
+
+interface ClusterHost {
+  readonly rados: RadosClient;
+  readonly log: Log;
+  readonly uuid: string;
+  readonly epochBarrier: number;
+  readonly options: { path: string; metadata: Record<string, string> };
+  assertOpen(): void;
+  evicted(reason: Error): void;
+}
+
+export interface SessionListener {
+  received(session: MdsSession, message: IncomingMessage): void;
+  /** A daemon is taking the rank over, and waits to hear what we hold. */
+  reconnecting(session: MdsSession): void;
+  resumed(session: MdsSession): void;
+  wentStale(session: MdsSession): void;
+  lost(session: MdsSession, reason: Error): void;
+  /** The rank is stopping, and has carried out none of the requests that it has not answered. */
+  dismissed(session: MdsSession): void;
+  refused(rank: number, refusal: Error): void;
+  recalled(session: MdsSession, maxCaps: number): void;
+  /** Requests that had to wait may find a rank now. */
+  ranksChanged(): void;
+  /** A session has become read-only, or its capabilities count again. */
+  termsChanged(): void;
+  /** What `cephfs-top` shows of a client's files. */
+  usage(): Usage;
+}
 
 const NO_MAP: MdsMap = {
   epoch: 0,
@@ -25,6 +58,7 @@ const NO_MAP: MdsMap = {
 
 /** Long enough for a daemon that has just started to fetch the keys with which it checks tickets. */
 const REJECTED_FOR_GOOD_MS = 5000;
+const METRICS_INTERVAL_MS = 5000;
 
 export class MdsCluster {
   map = NO_MAP;
@@ -37,7 +71,10 @@ export class MdsCluster {
   #everOpened = false;
   #reportedAt = performance.now();
 
-  constructor(private readonly client: Client) {}
+  constructor(
+    private readonly client: ClusterHost,
+    private readonly listener: SessionListener,
+  ) {}
 
   /** Whether a rank exists, and has not sent us away in order to stop. */
   isWorthAsking(rank: number): boolean {
@@ -90,7 +127,7 @@ export class MdsCluster {
       peer: { type: 'mds', name: `mds.${session.daemon.name}` },
       addresses: session.daemon.addresses,
       lossless: true,
-      onMessage: (message) => dispatch(this.client, session, message),
+      onMessage: (message) => this.listener.received(session, message),
       onReset: () => this.lose(session, new CephError('EIO', `MDS rank ${session.rank} has dropped our session`)),
       // On 18.2, this is all that a user without MDS caps hears. A mount that has worked waits for the cluster to mend.
       onAttemptFailed: (error) => {
@@ -123,11 +160,12 @@ export class MdsCluster {
     }
     session.daemon = daemon;
     if (session.connected) {
-      if (before.state < RankState.active && daemon.state >= RankState.active) resumeSession(this.client, session);
+      if (before.state < RankState.active && daemon.state >= RankState.active) this.listener.resumed(session);
     } else if (daemon.state === RankState.reconnect) {
       session.state = 'opening';
       this.#connect(session);
-      sendReconnect(this.client, session);
+      Object.assign(session, { pushes: 0, readOnly: false, askedAt: performance.now() });
+      this.listener.reconnecting(session);
     } else if (daemon.state > RankState.reconnect) {
       this.lose(session, new CephError('EIO', `MDS rank ${session.rank} failed over without us`));
     }
@@ -142,12 +180,11 @@ export class MdsCluster {
 
   #notify(): void {
     this.changed.notify();
-    this.client.requests.dispatchQueued();
+    this.listener.ranksChanged();
   }
 
   handleSessionMessage(session: MdsSession, { front, version }: IncomingMessage): void {
     const { op, sequence, maxCaps, metadata, features, metricTypes } = decodeSession(front, version);
-    const { client } = this;
     switch (op) {
       case SessionOp.open:
         session.features = features || session.features;
@@ -157,28 +194,28 @@ export class MdsCluster {
         if (sequence <= session.pushes) return;
         // The MDS had opened the session already, and what it has sent since is lost.
         session.pushes = sequence;
-        return resumeSession(client, session);
+        return this.listener.resumed(session);
       case SessionOp.renewed:
         if (session.state !== 'opening') return this.#extend(session, sequence);
         // What else the MDS sent with its lost answer is lost too, so we go on as after a failover.
         this.#opened(session);
-        return resumeSession(client, session);
+        return this.listener.resumed(session);
       case SessionOp.stale:
         session.expiry = 0;
-        staleSession(client, session);
+        this.listener.wentStale(session);
         return session.renew();
       case SessionOp.recall:
-        client.inodes.recall(session, maxCaps);
+        this.listener.recalled(session, maxCaps);
         return session.sendReleases();
       case SessionOp.flush:
         session.sendReleases();
         return session.send(MessageType.session, encodeSession(SessionOp.flushAck, sequence));
       case SessionOp.forceReadOnly:
         session.readOnly = true;
-        return client.wakeAll();
+        return this.listener.termsChanged();
       case SessionOp.close:
         // A rank that is being stopped closes its sessions once it has nothing left, and ignores what it is then asked.
-        if (session.daemon.state === RankState.stopping) client.requests.takeBack(session);
+        if (session.daemon.state === RankState.stopping) this.listener.dismissed(session);
         return this.lose(session, new CephError('EIO', `MDS rank ${session.rank} has closed our session`));
       case SessionOp.reject:
         return this.#rejected(session, metadata.get('error_string') ?? 'no reason given');
@@ -196,7 +233,7 @@ export class MdsCluster {
   #extend(session: MdsSession, from: number): void {
     const lapsed = session.expiry <= performance.now();
     session.expiry = Math.min(from, session.askedAt) + this.map.sessionTimeoutMs;
-    if (lapsed && session.capCount > 0) this.client.wakeAll();
+    if (lapsed && session.capCount > 0) this.listener.termsChanged();
   }
 
   #rejected(session: MdsSession, reason: string): void {
@@ -215,7 +252,7 @@ export class MdsCluster {
 
   #refuse(session: MdsSession, refusal: CephError): void {
     this.#refusals.set(session.rank, refusal);
-    this.client.requests.failQueued(session.rank, refusal);
+    this.listener.refused(session.rank, refusal);
     this.lose(session, refusal);
   }
 
@@ -226,7 +263,7 @@ export class MdsCluster {
       session.state === 'closing' || session.capCount === 0 || session.daemon.state === RankState.stopping;
     if (!expected) this.client.log.warn({ rank: session.rank }, reason.message);
     session.disconnect('closed');
-    loseSession(this.client, session, reason);
+    this.listener.lost(session, reason);
     this.#notify();
   }
 
@@ -249,7 +286,9 @@ export class MdsCluster {
     }
     if (now - this.#reportedAt < METRICS_INTERVAL_MS) return;
     this.#reportedAt = now;
-    reportMetrics(this.client);
+    const first = this.sessions.get(0);
+    if (first?.takesRequests && first.metricTypes)
+      first.send(MessageType.metrics, encodeMetrics(this.listener.usage(), first.metricTypes));
   }
 
   async close({ signal }: CallOptions): Promise<void> {

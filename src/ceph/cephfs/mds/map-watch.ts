@@ -1,3 +1,7 @@
+/**
+ * Finding a file system and following its MDS map, through the monitors' `fsmap.user` and `mdsmap.ID` subscriptions.
+ * The counterparts are `ceph_mdsc_handle_fsmap` and `ceph_mdsc_handle_mdsmap` in the kernel.
+ */
 import type { RadosClient } from '../../rados/index.js';
 import { CephError } from '../../support/errors.js';
 import { deferred, waitFor, type CallOptions } from '../../support/wait.js';

@@ -1,11 +1,21 @@
+/**
+ * Ending the sessions of an earlier client, by the UUID that it gave them. Each rank evicts and blocklists that client,
+ * and names an OSD map in which it is fenced. No request of ours goes out with an older map. The counterpart is
+ * `ceph_start_reclaim` with `CEPH_RECLAIM_RESET` in libcephfs.
+ */
 import { CephError } from '../../support/errors.js';
 import type { CallOptions } from '../../support/wait.js';
-import type { Client } from '../client.js';
 import { MessageType } from '../wire/constants.js';
 import { encodeReclaim, type ReclaimReply } from '../wire/session.js';
+import type { MdsCluster } from './cluster.js';
+
+export interface ReclaimHost {
+  readonly mds: Pick<MdsCluster, 'map' | 'changed' | 'ready'>;
+  raiseEpochBarrier(epoch: number): void;
+}
 
 /** Has each rank evict and blocklist a session, and says whether any still had it. */
-export async function reclaim(client: Client, uuid: string, options: CallOptions): Promise<boolean> {
+export async function reclaim(client: ReclaimHost, uuid: string, options: CallOptions): Promise<boolean> {
   const { mds } = client;
   await mds.changed.until(() => mds.map.ranksIn.length > 0, 'the MDS map', options.signal);
   let found = false;
@@ -20,7 +30,7 @@ export async function reclaim(client: Client, uuid: string, options: CallOptions
 }
 
 async function askToReclaim(
-  client: Client,
+  client: ReclaimHost,
   rank: number,
   uuid: string,
   options: CallOptions,

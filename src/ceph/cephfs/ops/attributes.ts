@@ -4,10 +4,10 @@ import { CephError } from '../../support/errors.js';
 import { Directory } from '../cache/directory.js';
 import type { Inode } from '../cache/inode.js';
 import { later } from '../cache/time.js';
-import { pathOf } from '../cache/trace.js';
-import type { Client } from '../client.js';
+import { pathOf } from '../requests/request.js';
 import { ANY_SHARED, Cap, SNAPSHOT_DIRECTORY } from '../wire/constants.js';
 import type { Caller } from '../wire/request.js';
+import type { OpsHost } from './host.js';
 import { DirectoryReader } from './listing.js';
 
 export interface Stat {
@@ -37,14 +37,14 @@ export function statOf(inode: Inode): Stat {
 export const isFresh = (inode: Inode, caps: number): boolean => inode.caps.holds(caps) && !inode.outdated;
 
 /** Brings the attributes that `caps` cover up to date. Undefined if they are. */
-export function refresh(client: Client, inode: Inode, caps: number, caller: Caller): Promise<void> | undefined {
+export function refresh(client: OpsHost, inode: Inode, caps: number, caller: Caller): Promise<void> | undefined {
   return isFresh(inode, caps) ? undefined : fetchAttributes(client, inode, caps, caller);
 }
 
 /** Only the authority knows a snapshot's attributes, and asking for recursive statistics gets a request there. */
 export const maskFor = (inode: Inode, caps: number): number => (inode.isLive ? caps : caps | ANY_SHARED | Cap.Fa);
 
-export async function fetchAttributes(client: Client, inode: Inode, caps: number, caller: Caller): Promise<void> {
+export async function fetchAttributes(client: OpsHost, inode: Inode, caps: number, caller: Caller): Promise<void> {
   if (inode.isSnapshotDirectory) {
     const live = client.inodes.obtain(inode.number);
     await refresh(client, live, ANY_SHARED, caller);
@@ -70,7 +70,7 @@ export async function fetchAttributes(client: Client, inode: Inode, caps: number
 }
 
 /** For an inode of a snapshot to which we have no path. */
-async function findInSnapshot(client: Client, inode: Inode, caller: Caller): Promise<void> {
+async function findInSnapshot(client: OpsHost, inode: Inode, caller: Caller): Promise<void> {
   const { parent = 0n, hash = 0 } = inode.snapshotOrigin ?? {};
   await client.requests.run({
     op: 'lookupInode',
@@ -86,7 +86,7 @@ async function findInSnapshot(client: Client, inode: Inode, caller: Caller): Pro
 }
 
 /** `.snap` exists only in clients. It looks like the directory that it is in. */
-export function snapshotDirectoryOf(client: Client, live: Inode): Inode {
+export function snapshotDirectoryOf(client: OpsHost, live: Inode): Inode {
   const inode = client.inodes.obtain(live.number, SNAPSHOT_DIRECTORY);
   const { mode, uid, gid, atime, mtime, ctime, btime } = live;
   Object.assign(inode, { version: 1, mode, uid, gid, atime, mtime, ctime, btime });

@@ -7,10 +7,10 @@ import { CephError } from '../../support/errors.js';
 import type { Directory, ListedEntry } from '../cache/directory.js';
 import { fragmentEnd, HASH_LIMIT } from '../cache/fragments.js';
 import type { Inode } from '../cache/inode.js';
-import { pathOf, type Listing } from '../cache/trace.js';
-import type { Client } from '../client.js';
+import { pathOf, type Listing } from '../requests/request.js';
 import type { ByteString } from '../wire/fields.js';
 import type { Caller } from '../wire/request.js';
+import type { OpsHost } from './host.js';
 
 /** Lower positions are free for `.` and `..`. */
 const FIRST_POSITION = 3;
@@ -21,29 +21,30 @@ const REPLY_WITH_FLAGS = 1;
 
 const hashAt = (position: number): number => Math.max(0, Math.floor((position - FIRST_POSITION) / POSITIONS_PER_HASH));
 
-function positioned(directory: Directory, name: ByteString, inode: Inode): ListedEntry {
+function positioned(directory: Directory<Inode>, name: ByteString, inode: Inode): ListedEntry<Inode> {
   let fnv = 0x811c9dc5;
   for (let index = 0; index < name.length; index++) fnv = Math.imul(fnv ^ name.charCodeAt(index), 0x01000193);
   const second = ((fnv >>> 28) ^ fnv) & (POSITIONS_PER_HASH - 1);
   return { name, inode, position: FIRST_POSITION + directory.fragments.hash(name) * POSITIONS_PER_HASH + second };
 }
 
-const inOrder = (entries: ListedEntry[]): ListedEntry[] => entries.sort((a, b) => a.position - b.position);
+const inOrder = (entries: ListedEntry<Inode>[]): ListedEntry<Inode>[] =>
+  entries.sort((a, b) => a.position - b.position);
 
 /** Every entry whose hash is in a range. */
 interface Batch {
   from: number;
   to: number;
-  entries: ListedEntry[];
+  entries: ListedEntry<Inode>[];
 }
 
 /** One pass over a directory. It keeps the directory cached until it is closed. */
 export class DirectoryReader {
-  readonly #directory: Directory;
+  readonly #directory: Directory<Inode>;
   #batch: Batch | undefined;
 
   constructor(
-    private readonly client: Client,
+    private readonly client: OpsHost,
     readonly inode: Inode,
     private readonly caller: Caller,
   ) {
@@ -58,7 +59,7 @@ export class DirectoryReader {
   }
 
   /** Some of the entries that follow a position, or none at the end. Position 0 starts afresh. */
-  async entriesAfter(position: number): Promise<ListedEntry[]> {
+  async entriesAfter(position: number): Promise<ListedEntry<Inode>[]> {
     if (position === 0) this.#batch = undefined;
     for (let hash = hashAt(position); hash < HASH_LIMIT; hash = this.#batch.to) {
       if (!this.#batch || hash < this.#batch.from || hash >= this.#batch.to) this.#batch = await this.#batchFrom(hash);
@@ -95,7 +96,7 @@ export class DirectoryReader {
       throw new CephError('ESTALE', `the path to ${this.inode.toString()} is no longer known`);
 
     const { generation } = directory;
-    const entries: ListedEntry[] = [];
+    const entries: ListedEntry<Inode>[] = [];
     // A reply may end among names that share a hash. Those wait for the next batch, unless there are no others.
     for (let to = from; ;) {
       const listing = await this.#ask('readdir', to, entries.at(-1)?.name ?? '');
@@ -112,7 +113,7 @@ export class DirectoryReader {
   }
 
   async #snapshots(): Promise<Batch> {
-    const entries: ListedEntry[] = [];
+    const entries: ListedEntry<Inode>[] = [];
     for (let more = true; more;) {
       const listing = await this.#ask('listSnapshots', 0, entries.at(-1)?.name ?? '');
       for (const { name, inode } of listing.entries) entries.push(positioned(this.#directory, name, inode));

@@ -3,14 +3,13 @@ import { constants as fs } from 'node:fs';
 import { constants } from 'node:os';
 import { CephError } from '../../support/errors.js';
 import { FileType, PERMISSIONS, type Inode } from '../cache/inode.js';
-import { pathOf, type Outcome } from '../cache/trace.js';
 import type { Drop } from '../caps/capabilities.js';
-import type { Client } from '../client.js';
-import type { Request } from '../mds/requests.js';
+import { pathOf, type Outcome, type Request } from '../requests/request.js';
 import { ANY_SHARED, Cap, type OpName } from '../wire/constants.js';
 import { NO_XATTRS, type ByteString, type Xattrs } from '../wire/fields.js';
 import { encodeInitialXattrs, isUnnamed, type Caller } from '../wire/request.js';
 import { maskFor, refresh, snapshotDirectoryOf } from './attributes.js';
+import type { OpsHost } from './host.js';
 import { DirectoryReader } from './listing.js';
 import { checkQuota, quotaRoot } from './quota.js';
 
@@ -55,7 +54,7 @@ export function lookupCached(directory: Inode, name: ByteString): Inode | null |
 }
 
 /** Undefined if there is no such name. The attributes that `caps` cover are brought up to date. */
-export async function lookup(client: Client, place: Place, caps = ANY_SHARED): Promise<Inode | undefined> {
+export async function lookup(client: OpsHost, place: Place, caps = ANY_SHARED): Promise<Inode | undefined> {
   const { directory, name, caller } = place;
   checkPlace(place);
   if (name === SNAPSHOT_DIRECTORY_NAME && directory.isLive) {
@@ -107,7 +106,7 @@ function newInode({ caller, xattrs = NO_XATTRS }: Place): Pick<Request, 'data'> 
   return xattrs.size > 0 ? { data: encodeInitialXattrs(xattrs) } : {};
 }
 
-async function admitName(client: Client, place: Place): Promise<void> {
+async function admitName(client: OpsHost, place: Place): Promise<void> {
   checkPlace(place);
   assertLive(place.directory);
   if (place.name === SNAPSHOT_DIRECTORY_NAME)
@@ -116,13 +115,13 @@ async function admitName(client: Client, place: Place): Promise<void> {
 }
 
 /** The reply to a request that an earlier MDS had carried out does not say what it made. */
-async function resultOf(client: Client, place: Place, { target }: Outcome): Promise<Inode> {
+async function resultOf(client: OpsHost, place: Place, { target }: Outcome): Promise<Inode> {
   const inode = target ?? (await lookup(client, place));
   if (!inode) throw new CephError('ESTALE', 'the new file is gone already');
   return inode;
 }
 
-async function make(client: Client, op: OpName, place: Place, details: Partial<Request>): Promise<Inode> {
+async function make(client: OpsHost, op: OpName, place: Place, details: Partial<Request>): Promise<Inode> {
   await admitName(client, place);
   const request = requestFor(op, place);
   const drops = [...(request.drops ?? []), ...(details.drops ?? [])];
@@ -131,7 +130,7 @@ async function make(client: Client, op: OpName, place: Place, details: Partial<R
 
 /** Makes a regular file and opens it at the MDS. Only the MDS can say whether this call was the one that made it. */
 export async function create(
-  client: Client,
+  client: OpsHost,
   place: Place,
   mode: number,
   flags: number,
@@ -149,21 +148,21 @@ export async function create(
   return { inode: await resultOf(client, place, outcome), created: outcome.extra.length >= 8 };
 }
 
-export function mknod(client: Client, place: Place, mode: number, rdev: number): Promise<Inode> {
+export function mknod(client: OpsHost, place: Place, mode: number, rdev: number): Promise<Inode> {
   return make(client, 'mknod', place, { ...newInode(place), args: (encoder) => encoder.u32(mode).u32(rdev) });
 }
 
-export function symlink(client: Client, place: Place, target: ByteString): Promise<Inode> {
+export function symlink(client: OpsHost, place: Place, target: ByteString): Promise<Inode> {
   return make(client, 'symlink', place, { ...newInode(place), path2: target });
 }
 
-export async function link(client: Client, place: Place, inode: Inode): Promise<Inode> {
+export async function link(client: OpsHost, place: Place, inode: Inode): Promise<Inode> {
   assertLive(inode);
   return make(client, 'link', place, { path2: pathOf(inode), others: [inode], drops: [dropLinks(inode)] });
 }
 
 /** In `.snap`, takes a snapshot. */
-export async function mkdir(client: Client, place: Place, mode: number): Promise<Inode> {
+export async function mkdir(client: OpsHost, place: Place, mode: number): Promise<Inode> {
   if (!place.directory.isSnapshotDirectory) {
     return make(client, 'mkdir', place, {
       ...newInode(place),
@@ -175,7 +174,7 @@ export async function mkdir(client: Client, place: Place, mode: number): Promise
 }
 
 /** In `.snap`, `rmdir` deletes a snapshot. */
-export async function remove(client: Client, op: 'unlink' | 'rmdir', place: Place): Promise<void> {
+export async function remove(client: OpsHost, op: 'unlink' | 'rmdir', place: Place): Promise<void> {
   checkPlace(place);
   if (op === 'rmdir' && place.directory.isSnapshotDirectory) {
     await client.requests.run(requestFor('removeSnapshot', place));
@@ -189,7 +188,7 @@ export async function remove(client: Client, op: 'unlink' | 'rmdir', place: Plac
 }
 
 /** Replaces what is at the new name. CephFS has no atomic way to refuse that, or to exchange two names. */
-export async function rename(client: Client, from: Place, to: Place): Promise<void> {
+export async function rename(client: OpsHost, from: Place, to: Place): Promise<void> {
   checkPlace(from);
   checkPlace(to);
   const path2 = pathOf(from.directory, from.name);

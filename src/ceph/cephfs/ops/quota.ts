@@ -1,11 +1,15 @@
-/** Quotas, which clients enforce. A directory that has one is the root of a realm, so the realms lead to them all. */
+/**
+ * Quotas, which clients enforce. A directory that has one is the root of a realm, so the realms lead to them all. The
+ * MDS's totals lag, so they are fetched again before a call is refused. The counterpart is `check_quota_exceeded` in
+ * the kernel.
+ */
 import { CephError, hasCode } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
 import type { SnapRealm } from '../cache/snap-realm.js';
-import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
 import { NO_QUOTA } from '../wire/fields.js';
 import { fetchAttributes } from './attributes.js';
+import type { OpsHost } from './host.js';
 
 /** The realm above the root, which has no directory. */
 const GLOBAL_REALM = 3n;
@@ -19,7 +23,7 @@ function isKnown(realm: SnapRealm): boolean {
   return realm.info.inode === GLOBAL_REALM || root === null || root?.caps.authority !== undefined;
 }
 
-async function loadRoots(client: Client, inode: Inode): Promise<void> {
+async function loadRoots(client: OpsHost, inode: Inode): Promise<void> {
   if (!inode.caps.realm) await fetchAttributes(client, inode, Cap.Fa, client.options.caller);
   for (let realm = inode.caps.realm; realm; realm = realm.parent) {
     if (isKnown(realm)) continue;
@@ -50,7 +54,7 @@ function findRoot(inode: Inode, test: (root: Inode) => boolean): Inode | undefin
 }
 
 export async function quotaRoot(
-  client: Client,
+  client: OpsHost,
   inode: Inode,
   test: (root: Inode) => boolean = () => true,
 ): Promise<Inode | undefined> {
@@ -59,7 +63,11 @@ export async function quotaRoot(
 }
 
 /** Fails with EDQUOT unless a file may grow to this size, or a directory gain a file. Undefined if there was no need to ask the MDS. */
-export function checkQuota(client: Client, inode: Inode, growth: { size: number } | 'file'): Promise<void> | undefined {
+export function checkQuota(
+  client: OpsHost,
+  inode: Inode,
+  growth: { size: number } | 'file',
+): Promise<void> | undefined {
   const exceeded = ({ quota, recursive }: Inode): boolean =>
     growth === 'file'
       ? quota.maxFiles > 0 && recursive.files + recursive.subdirectories >= quota.maxFiles
@@ -95,7 +103,7 @@ export interface Space {
 }
 
 /** The nearest quota, or else the data pool. */
-export async function measureSpace(client: Client, top: Inode): Promise<Space> {
+export async function measureSpace(client: OpsHost, top: Inode): Promise<Space> {
   const { caller } = client.options;
   await fetchAttributes(client, top, Cap.Fa, caller);
   const limit = async (has: (inode: Inode) => boolean): Promise<Inode | undefined> => {

@@ -1,8 +1,8 @@
 import { CephError } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
 import { ROOT_INODE } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
+import type { OpsHost } from './host.js';
 import { lookup, SNAPSHOT_DIRECTORY_NAME } from './names.js';
 
 export function splitPath(path: string): string[] {
@@ -13,7 +13,7 @@ export function splitPath(path: string): string[] {
 }
 
 /** The live part of the path goes in one request, since a key that is confined to it may not look at what is above. */
-export async function findRoot(client: Client, components: readonly ByteString[]): Promise<Inode> {
+export async function findRoot(client: OpsHost, components: readonly ByteString[]): Promise<Inode> {
   const { caller, path } = client.options;
   const snapshotAt = components.indexOf(SNAPSHOT_DIRECTORY_NAME);
   const live = snapshotAt < 0 ? components : components.slice(0, snapshotAt);

@@ -2,10 +2,10 @@ import type { Timestamp } from '../../encoding/decoder.js';
 import { CephError } from '../../support/errors.js';
 import { FileType, PERMISSIONS, type Inode } from '../cache/inode.js';
 import { EPOCH, now } from '../cache/time.js';
-import { pathOf } from '../cache/trace.js';
-import type { Client } from '../client.js';
+import { pathOf } from '../requests/request.js';
 import { Cap } from '../wire/constants.js';
 import { isSameCaller, type Caller } from '../wire/request.js';
+import type { OpsHost } from './host.js';
 import { assertLive } from './names.js';
 import { checkQuota } from './quota.js';
 
@@ -31,7 +31,7 @@ function resolveTime(time: Timestamp | 'now' | undefined): Timestamp | undefined
 }
 
 export async function setAttributes(
-  client: Client,
+  client: OpsHost,
   inode: Inode,
   changes: AttributeChanges,
   caller: Caller,
@@ -55,7 +55,7 @@ export async function setAttributes(
   return inode.file ? inode.file.lock.exclusively(resize) : resize();
 }
 
-async function change(client: Client, inode: Inode, changes: AttributeChanges, caller: Caller): Promise<void> {
+async function change(client: OpsHost, inode: Inode, changes: AttributeChanges, caller: Caller): Promise<void> {
   const { mode, uid, gid, size } = changes;
   const atime = resolveTime(changes.atime);
   const mtime = resolveTime(changes.mtime ?? (size === undefined ? undefined : 'now'));

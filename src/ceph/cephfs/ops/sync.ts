@@ -1,19 +1,19 @@
 import { CephError } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
 import { Cap } from '../wire/constants.js';
+import type { OpsHost } from './host.js';
 
 /** Throws, once, a loss that happened while no file was open to hear of it. */
-export function takeFailure(client: Client, inode: Inode): void {
+export function takeFailure(client: OpsHost, inode: Inode): void {
   const failure = inode.unreportedFailure;
   if (!failure) return;
   inode.unreportedFailure = undefined;
-  client.assessRisk(inode);
+  client.losses.assessRisk(inode);
   throw failure;
 }
 
 /** Makes an inode's changes durable. Data that is lost on the way is recorded on the inode, and does not fail this. */
-export async function saveInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
+export async function saveInode(client: OpsHost, inode: Inode, dataOnly: boolean): Promise<void> {
   const onlyTimes =
     inode.size === inode.reportedSize &&
     !inode.caps.flushes &&
@@ -28,7 +28,7 @@ export async function saveInode(client: Client, inode: Inode, dataOnly: boolean)
   await inode.caps.writerCheck;
 }
 
-export async function syncInode(client: Client, inode: Inode, dataOnly: boolean): Promise<void> {
+export async function syncInode(client: OpsHost, inode: Inode, dataOnly: boolean): Promise<void> {
   try {
     await saveInode(client, inode, dataOnly);
   } finally {
@@ -37,7 +37,7 @@ export async function syncInode(client: Client, inode: Inode, dataOnly: boolean)
 }
 
 /** Makes everything durable, and returns the inodes that have lost changes without anybody having been told. */
-export async function syncAll(client: Client): Promise<Inode[]> {
+export async function syncAll(client: OpsHost): Promise<Inode[]> {
   const inodes = Array.from(client.inodes.all());
   const unwritten = inodes.flatMap(({ file }) => (file?.cache.hasUnwritten ? [file.cache.writeBack()] : []));
   await Promise.all(unwritten);
@@ -48,7 +48,7 @@ export async function syncAll(client: Client): Promise<Inode[]> {
 }
 
 /** As `syncAll`, but it fails while a loss fails an open file or has yet to be reported. It uses no report up. */
-export async function syncFileSystem(client: Client): Promise<void> {
+export async function syncFileSystem(client: OpsHost): Promise<void> {
   client.assertOpen();
   await syncAll(client);
   client.assertOpen();

@@ -3,12 +3,12 @@ import { constants } from 'node:os';
 import { Decoder, type Timestamp } from '../../encoding/decoder.js';
 import { CephError, hasCode } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
-import { pathOf } from '../cache/trace.js';
-import type { Client } from '../client.js';
+import { pathOf } from '../requests/request.js';
 import { ANY_SHARED, Cap, formatCaps } from '../wire/constants.js';
 import { NO_QUOTA, NO_XATTRS, type ByteString, type Xattrs } from '../wire/fields.js';
 import type { Caller } from '../wire/request.js';
 import { fetchAttributes, isFresh } from './attributes.js';
+import type { OpsHost } from './host.js';
 import { assertLive } from './names.js';
 
 export type XattrMode = 'set' | 'create' | 'replace';
@@ -21,7 +21,7 @@ const MODE_FLAGS: Record<XattrMode, number> = { set: 0, create: 1, replace: 2 };
 const CEPH_XATTR_REMOVE = 2 ** 31;
 
 /** Undefined when the inode has no such attribute. */
-type Getter = (inode: Inode, client: Client) => string | number | undefined;
+type Getter = (inode: Inode, client: OpsHost) => string | number | undefined;
 
 const formatTime = ({ seconds, nanoseconds }: Timestamp): string => `${seconds}.${`${nanoseconds}`.padStart(9, '0')}`;
 
@@ -91,7 +91,7 @@ function assertSupported(name: ByteString): void {
 export const cachedXattrs = (inode: Inode): Xattrs | undefined =>
   inode.xattrVersion > 0 && isFresh(inode, Cap.Xs) ? inode.xattrs : undefined;
 
-export async function storedXattrs(client: Client, inode: Inode, caller: Caller): Promise<Xattrs> {
+export async function storedXattrs(client: OpsHost, inode: Inode, caller: Caller): Promise<Xattrs> {
   if (inode.isSnapshotDirectory) {
     // `.snap` has its directory's mode, whose group bits mean something else without the ACL.
     const acl = (await storedXattrs(client, client.inodes.obtain(inode.number), caller)).get(ACCESS_ACL);
@@ -102,7 +102,7 @@ export async function storedXattrs(client: Client, inode: Inode, caller: Caller)
 }
 
 export async function getXattr(
-  client: Client,
+  client: OpsHost,
   inode: Inode,
   name: ByteString,
   caller: Caller,
@@ -132,7 +132,7 @@ export async function getXattr(
 
 /** With no value, removes it. */
 export async function changeXattr(
-  client: Client,
+  client: OpsHost,
   inode: Inode,
   name: ByteString,
   value: Buffer | undefined,

@@ -75,7 +75,7 @@ export const RECONNECT_VERSION = 5;
 export const RECONNECT_OLDEST_READER = 4;
 
 /** cap_reconnect_t. */
-export interface CapClaim {
+export interface CapReconnect {
   inode: bigint;
   id: number;
   wanted: number;
@@ -85,14 +85,18 @@ export interface CapClaim {
   locks: Buffer;
 }
 
-export interface RealmClaim {
+export interface RealmReconnect {
   inode: bigint;
   sequence: bigint;
   parent: bigint;
 }
 
 /** The data segment of MClientReconnect. With no path given, the MDS finds each inode by its number. */
-export function encodeReconnect(caps: readonly CapClaim[], realms: readonly RealmClaim[], more: boolean): Buffer {
+export function encodeReconnect(
+  caps: readonly CapReconnect[],
+  realms: readonly RealmReconnect[],
+  more: boolean,
+): Buffer {
   return new Encoder(64 + caps.length * 64)
     .list(caps, (encoder, cap) =>
       encoder.u64(cap.inode).struct(2, 1, () => {

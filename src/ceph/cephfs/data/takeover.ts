@@ -3,15 +3,19 @@ import { Encoder } from '../../encoding/encoder.js';
 import { CephError, hasCode, toError, tolerate } from '../../support/errors.js';
 import type { CallOptions } from '../../support/wait.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
-import type { OpenFile } from '../data/open-file.js';
+import type { CapFlusher } from '../caps/flusher.js';
+import { reclaim, type ReclaimHost } from '../mds/reclaim.js';
 import type { MdsSession } from '../mds/session.js';
-import { reclaim } from '../mds/reclaim.js';
+import { fetchAttributes } from '../ops/attributes.js';
+import { syncAll } from '../ops/sync.js';
 import { Cap } from '../wire/constants.js';
 import { encodeLocks, type FileLock } from '../wire/fields.js';
-import { fetchAttributes } from './attributes.js';
+import { FileState } from './file-state.js';
+import type { DataHost } from './host.js';
 import { setLock, testLock } from './locks.js';
-import { syncAll } from './sync.js';
+import type { OpenFile } from './open-file.js';
+
+type TakeoverHost = DataHost & ReclaimHost & { readonly flusher: Pick<CapFlusher, 'send'> };
 
 export interface Inheritance {
   /** The UUIDs of the sessions that may still exist, oldest first. */
@@ -30,7 +34,7 @@ export interface Inheritance {
  * the old session ended, so no other client finds a lock free in between.
  */
 export async function takeOver(
-  client: Client,
+  client: TakeoverHost,
   { sessions, files, removed, lost }: Inheritance,
   options: CallOptions,
 ): Promise<void> {
@@ -38,14 +42,14 @@ export async function takeOver(
   const inodes = Array.from(new Set(files.map(({ file }) => file.inode)));
   const keep = (inode: Inode): Promise<void> =>
     tolerate(fetchAttributes(client, inode, Cap.Fa, client.options.caller), 'ESTALE', 'ENOENT', 'EACCES');
-  await Promise.all([...inodes.map((inode) => claim(client, inode)), ...removed.map(keep)]);
+  await Promise.all([...inodes.map((inode) => inheritFile(client, inode)), ...removed.map(keep)]);
 
   let survived = false;
   for (const uuid of sessions) survived = (await reclaim(client, uuid, options)) || survived;
 
   await Promise.all(inodes.map((inode) => confirmLocks(client, inode, survived)));
   for (const inode of lost.map((number) => client.inodes.obtain(number))) {
-    client.noteFailure(
+    client.losses.noteFailure(
       inode,
       new CephError('EIO', `unsaved changes of ${inode.toString()} were lost with the process that served it`),
     );
@@ -56,7 +60,7 @@ export async function takeOver(
  * Saves everything and gives back the right to write, but keeps the session, its locks and its hold on open files.
  * When the successor ends it, the MDS then has no sizes to recover, which would take time and reset mtimes.
  */
-export async function leaveToSuccessor(client: Client, files: Iterable<OpenFile>): Promise<void> {
+export async function leaveToSuccessor(client: TakeoverHost, files: Iterable<OpenFile>): Promise<void> {
   for (const file of files) {
     file.inode.pins++;
     file.abandon();
@@ -74,8 +78,8 @@ export async function leaveToSuccessor(client: Client, files: Iterable<OpenFile>
   );
 }
 
-async function claim(client: Client, inode: Inode): Promise<void> {
-  const { handles, locks, opener } = inode.file!;
+async function inheritFile(client: TakeoverHost, inode: Inode): Promise<void> {
+  const { handles, locks, opener } = FileState.of(client, inode);
   try {
     // This asks for no attribute, so it does not wait for the old client to give anything back.
     await fetchAttributes(client, inode, Cap.Fa, opener!);
@@ -93,15 +97,15 @@ async function claim(client: Client, inode: Inode): Promise<void> {
 }
 
 /** If the old session had gone before we came, others may have held its locks since. */
-async function confirmLocks(client: Client, inode: Inode, survived: boolean): Promise<void> {
-  const locks = inode.file!.locks.all;
+async function confirmLocks(client: TakeoverHost, inode: Inode, survived: boolean): Promise<void> {
+  const locks = FileState.of(client, inode).locks.all;
   let intact = survived;
   for (const lock of locks) {
     // An MDS ignores the record from a key that may not write.
     intact &&= (await testLock(lock.handle, { ...lock, type: 'exclusive', owner: lock.owner ^ 1n })) !== undefined;
   }
   if (intact || locks.length === 0) return;
-  client.loseLocks(
+  client.losses.loseLocks(
     inode,
     new CephError('EIO', `the locks of ${inode.toString()} were lost with the process that served it`),
   );

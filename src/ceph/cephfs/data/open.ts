@@ -1,17 +1,16 @@
 import { constants } from 'node:fs';
 import { CephError } from '../../support/errors.js';
 import type { Inode } from '../cache/inode.js';
-import type { Client } from '../client.js';
-import { OpenFile } from '../data/open-file.js';
+import { fetchAttributes } from '../ops/attributes.js';
+import * as names from '../ops/names.js';
+import { setAttributes } from '../ops/set-attributes.js';
 import { Cap } from '../wire/constants.js';
 import { isSameCaller, type Caller } from '../wire/request.js';
-import { fetchAttributes } from './attributes.js';
-import * as names from './names.js';
-import { setAttributes } from './set-attributes.js';
+import { OpenFile, type OpenFileHost } from './open-file.js';
 
 const { O_WRONLY, O_RDWR, O_TRUNC } = constants;
 
-export async function open(client: Client, inode: Inode, flags: number, caller: Caller): Promise<OpenFile> {
+export async function open(client: OpenFileHost, inode: Inode, flags: number, caller: Caller): Promise<OpenFile> {
   client.assertOpen();
   if (inode.version === 0) await fetchAttributes(client, inode, 0, caller);
   if (!inode.isRegular)
@@ -35,7 +34,7 @@ export async function open(client: Client, inode: Inode, flags: number, caller: 
   }
 }
 
-export async function create(client: Client, place: names.Place, mode: number, flags: number): Promise<OpenFile> {
+export async function create(client: OpenFileHost, place: names.Place, mode: number, flags: number): Promise<OpenFile> {
   const { inode, created } = await names.create(client, place, mode, flags);
   if (!created) return open(client, inode, flags, place.caller);
   client.caps.noteWriter(inode, place.caller);

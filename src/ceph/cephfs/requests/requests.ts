@@ -1,35 +1,34 @@
-/** Requests to the MDS: sent to the right rank, followed when forwarded, and kept until they are journaled. */
+/**
+ * Requests to the MDS: sent to the right rank, followed when forwarded, and kept until they are journaled. An MDS may
+ * answer a change before it has journaled it, so such a request is replayed to a daemon that takes the rank over, and
+ * its loss is a loss of acknowledged data. A request keeps its tid throughout, by which an MDS knows one that it has
+ * carried out. The counterparts are `__do_request` and `replay_unsafe_requests` in the kernel.
+ */
 import { constants } from 'node:os';
 import type { Timestamp } from '../../encoding/decoder.js';
 import { CephError } from '../../support/errors.js';
 import { deferred, type Deferred } from '../../support/wait.js';
+import type { InodeTable } from '../cache/inode-table.js';
 import type { Inode } from '../cache/inode.js';
+import type { Losses } from '../cache/losses.js';
 import { now } from '../cache/time.js';
-import { applyReply, type Outcome } from '../cache/trace.js';
-import type { Drop } from '../caps/capabilities.js';
-import type { Client } from '../client.js';
+import type { Capabilities } from '../caps/capabilities.js';
+import type { MdsCluster } from '../mds/cluster.js';
+import { debug } from '../mds/debug.js';
+import { HURRY_AFTER_MS, type MdsSession } from '../mds/session.js';
 import { changesSomething, formatCaps, MessageType } from '../wire/constants.js';
-import type { ByteString } from '../wire/fields.js';
 import { decodeReply } from '../wire/reply.js';
-import { encodeRequest, REQUEST_VERSION, type Release, type RequestBody } from '../wire/request.js';
-import { debug } from './debug.js';
-import { HURRY_AFTER_MS, type MdsSession } from './session.js';
+import { encodeRequest, REQUEST_VERSION, type Release } from '../wire/request.js';
+import type { Outcome, Request } from './request.js';
+import { applyReply, type TraceHost } from './trace.js';
 
-export interface Request extends RequestBody {
-  /** The inode that the request is about, or the directory of `name`. */
-  subject: Inode;
-  name?: ByteString;
-  /** For a listing: where among the directory's fragments it starts. */
-  hash?: number;
-  /** What a rename moves. */
-  source?: { directory: Inode; name: ByteString };
-  /** Other inodes that the request changes. */
-  others?: readonly Inode[];
-  drops?: readonly Drop[];
-  data?: Buffer;
-  /** Runs as the reply is taken in, before any later message. */
-  onReply?: (outcome: Outcome) => void;
-}
+type RequestHost = TraceHost & {
+  readonly mds: Pick<MdsCluster, 'map' | 'describe' | 'isWorthAsking' | 'sessionWith'>;
+  readonly inodes: Pick<InodeTable, 'find'>;
+  readonly caps: Pick<Capabilities, 'drop'>;
+  readonly losses: Pick<Losses, 'noteFailure'>;
+  assertOpen(): void;
+};
 
 interface Pending {
   request: Request;
@@ -62,7 +61,7 @@ export class Requests {
   #oldestTid = 1;
   #hurryTimer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly client: Client) {}
+  constructor(private readonly client: RequestHost) {}
 
   /** Fails unless the result is zero. */
   async run(request: Request): Promise<Outcome> {
@@ -257,7 +256,7 @@ export class Requests {
     this.#end(pending);
     if (pending.state !== 'unsafe') return pending.reject(error);
     pending.safe?.reject(error);
-    for (const inode of pending.inodes) this.client.noteFailure(inode, error);
+    for (const inode of pending.inodes) this.client.losses.noteFailure(inode, error);
   }
 
   /** Gives a daemon that takes a rank over what its predecessor answered, and then what it may have done unanswered. */

@@ -1,41 +1,29 @@
-/** Puts what an MDS's reply says about inodes and names into the cache. */
+/**
+ * Taking in the trace of a reply: the inodes, names, leases and capabilities that come with it. The realms go first,
+ * since a capability names its realm. A reply without a trace says that something has changed but not how, so what it
+ * touched is marked as outdated. The counterpart is `ceph_fill_trace` in the kernel.
+ */
 import { constants } from 'node:os';
-import type { Client } from '../client.js';
-import type { Request } from '../mds/requests.js';
+import type { DentryLease } from '../cache/directory.js';
+import type { InodeTable } from '../cache/inode-table.js';
+import type { Inode } from '../cache/inode.js';
+import { mergeStat } from '../cache/merge.js';
+import type { Capabilities } from '../caps/capabilities.js';
+import type { Realms } from '../caps/realms.js';
 import type { MdsSession } from '../mds/session.js';
 import { ANY_FILE_READ, ANY_SHARED, Cap, changesSomething } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
 import { decodeListing, type InodeStat, type Lease, type Reply } from '../wire/reply.js';
-import type { MdsPath } from '../wire/request.js';
-import type { DentryLease } from './directory.js';
-import type { Inode } from './inode.js';
-import { mergeStat } from './merge.js';
+import { pathOf, type Outcome, type Request } from './request.js';
 
-export interface Listing {
-  fragment: number;
-  endsFragment: boolean;
-  entries: { name: ByteString; inode: Inode }[];
-}
-
-export interface Outcome {
-  /** Zero, or a negative errno. */
-  result: number;
-  /** Absent from errors, and from the reply to a request that an earlier MDS had already carried out. */
-  target: Inode | undefined;
-  extra: Buffer;
-  listing?: Listing;
-}
-
-/** How to name an inode, or an entry of it, to the MDS. */
-export function pathOf(inode: Inode, name?: ByteString): MdsPath {
-  if (inode.isSnapshotDirectory) return { base: inode.number, path: name === undefined ? '' : `/${name}` };
-  const { snapshotPath } = inode;
-  if (!snapshotPath) return { base: inode.number, path: name ?? '' };
-  return name === undefined ? snapshotPath : { base: snapshotPath.base, path: `${snapshotPath.path}/${name}` };
+export interface TraceHost {
+  readonly inodes: Pick<InodeTable, 'obtain'>;
+  readonly caps: Pick<Capabilities, 'add' | 'addToSnapshot' | 'noteTruncation' | 'setMaxSize'>;
+  readonly realms: Pick<Realms, 'applyTrace'>;
 }
 
 export function applyReply(
-  client: Client,
+  client: TraceHost,
   session: MdsSession,
   request: Request,
   sentAt: number,
@@ -94,7 +82,7 @@ function placeInSnapshot(inode: Inode, parent: Inode, name: ByteString): void {
   inode.snapshotOrigin = { parent: parent.number, hash: parent.directory?.fragments.hash(name) ?? 0 };
 }
 
-function applyStat(client: Client, session: MdsSession, stat: InodeStat): Inode {
+function applyStat(client: TraceHost, session: MdsSession, stat: InodeStat): Inode {
   const inode = client.inodes.obtain(stat.number, stat.snapshot);
   const { truncateSequence } = inode;
   const wasExclusive = inode.caps.owned & Cap.Fx;

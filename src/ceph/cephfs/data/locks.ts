@@ -1,11 +1,13 @@
-/** fcntl and flock locks, which the MDS arbitrates. */
+/**
+ * fcntl and flock locks, which the MDS arbitrates. Our table never shows a lock that the MDS has not granted: a lock is
+ * recorded as its reply is taken in, and an unlock before it is sent. A wait is withdrawn by a second request, and its
+ * own reply says whether that came in time. The counterpart is `ceph_lock_message` in the kernel.
+ */
 import type { Encoder } from '../../encoding/encoder.js';
 import { CephError, hasCode } from '../../support/errors.js';
 import { registerWait, sleep, type CancelledError } from '../../support/wait.js';
-import { pathOf } from '../cache/trace.js';
-import type { HeldLock } from '../data/lock-table.js';
-import type { OpenFile } from '../data/open-file.js';
-import type { Request } from '../mds/requests.js';
+import { fetchAttributes } from '../ops/attributes.js';
+import { pathOf, type Request } from '../requests/request.js';
 import { Cap } from '../wire/constants.js';
 import {
   decodeConflict,
@@ -16,7 +18,8 @@ import {
   LockType,
   type FileLock,
 } from '../wire/fields.js';
-import { fetchAttributes } from './attributes.js';
+import type { Handle } from './file-state.js';
+import type { HeldLock } from './lock-table.js';
 
 /** `pid` is zero for a lock of another client, whose processes mean nothing here. */
 export type Conflict = Pick<FileLock, 'type' | 'pid' | 'start' | 'end'>;
@@ -27,7 +30,7 @@ const INTERRUPT_AGAIN_MS = 100;
 
 function requestFor(
   op: 'getLock' | 'setLock',
-  { inode, caller }: OpenFile,
+  { inode, caller }: Handle,
   lock: FileLock,
   wait = false,
   ruleOffset = 0,
@@ -45,12 +48,12 @@ function requestFor(
   return { op, caller, subject: inode, path: pathOf(inode), args };
 }
 
-function record(handle: OpenFile, lock: FileLock): void {
+function record(handle: Handle, lock: FileLock): void {
   handle.state.locks.apply({ ...lock, handle });
   handle.client.options.stateObserver?.locksChanged(handle.inode);
 }
 
-export async function testLock(handle: OpenFile, lock: FileLock): Promise<Conflict | undefined> {
+export async function testLock(handle: Handle, lock: FileLock): Promise<Conflict | undefined> {
   if (!handle.inode.isLive) return undefined;
   const { extra } = await handle.client.requests.run(requestFor('getLock', handle, lock));
   const conflict = decodeConflict(extra);
@@ -60,7 +63,7 @@ export async function testLock(handle: OpenFile, lock: FileLock): Promise<Confli
 }
 
 export async function setLock(
-  handle: OpenFile,
+  handle: Handle,
   lock: FileLock,
   wait: boolean,
   signal: AbortSignal | undefined,
@@ -70,7 +73,7 @@ export async function setLock(
   if (!inode.isLive) return;
   if (lock.type === 'unlock') {
     const request = requestFor('setLock', handle, lock);
-    // First, so that no successor claims a lock that the MDS has since given to another.
+    // First, so that no successor inherits a lock that the MDS has since given to another.
     record(handle, lock);
     await client.requests.run(request);
     return;
@@ -113,7 +116,7 @@ export async function setLock(
 }
 
 /** Drops the matching locks, with one request for each owner where it can. Undefined if there is no such lock. */
-export function unlockWhere(handle: OpenFile, test: (lock: HeldLock<OpenFile>) => boolean): Promise<void> | undefined {
+export function unlockWhere(handle: Handle, test: (lock: HeldLock<Handle>) => boolean): Promise<void> | undefined {
   const { locks } = handle.state;
   if (!locks.all.some(test)) return undefined;
   return (async () => {
