@@ -4,6 +4,7 @@ import { constants } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
+import { editCaps } from '../../../src/ceph/cephfs/caps/edit.js';
 import { CephFs, MemoryBudget, type Inode } from '../../../src/ceph/cephfs/index.js';
 import { RadosClient } from '../../../src/ceph/rados/index.js';
 import { MIB, Scratch, seeded, type Mounted } from '../../harness/cephfs.js';
@@ -294,14 +295,14 @@ describe('the CephFS library', { timeout: 900_000 }, () => {
       const seen = await reader.resolve('leased');
       // Leases last half a minute, so the state that one leaves behind is made by hand.
       const entries = seen.directory!;
-      const { issued } = seen;
-      seen.issued = 0;
+      const { issued } = seen.caps;
+      editCaps(seen).issued = 0;
       entries.set('ghost', reader.client.inodes.obtain(link.number), {
-        session: seen.authority!.session,
+        session: seen.caps.authority!.session,
         sequence: 1,
         expiry: 0,
       });
-      seen.issued = issued;
+      editCaps(seen).issued = issued;
       await eventually('the listing to be cached', async () => (await names(reader, seen)) && entries.complete);
       assert.deepEqual(await names(reader, seen), ['lasting']);
     });
