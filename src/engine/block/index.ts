@@ -1,11 +1,10 @@
 import { closeSync } from 'node:fs';
-import { RbdPool } from '../../ceph/rbd/index.js';
 import { CephError } from '../../ceph/support/errors.js';
 import type { AttachmentKind } from '../attachment.js';
 import type { BlockSpec } from '../protocol.js';
 import { BlockAttachment } from './block-attachment.js';
 import { discardFrontend, parseState } from './saved-state.js';
-import { connectFor } from './session.js';
+import { connectFor, prepareSession } from './session.js';
 
 /** An RBD image as a block device. */
 export const blockKind: AttachmentKind<BlockSpec> = {
@@ -18,10 +17,9 @@ export const blockKind: AttachmentKind<BlockSpec> = {
 
   /** Reading the header opens the connection to its OSD, and compiles much of the code that a resume runs. */
   async prepare(spec, context, { signal }) {
-    const { pool, namespace, image } = spec;
     const lease = await connectFor(spec, context, { signal });
     try {
-      await (await RbdPool.open(lease.client, pool, { namespace, signal })).info(image, { signal });
+      await prepareSession(spec, lease, { signal });
       return lease;
     } catch (error) {
       await lease.release();

@@ -14,6 +14,8 @@ export interface Recollection {
   justHandedOver: boolean;
   /** This worker has just blocklisted it for a neighbouring volume, and it still had its watch then. */
   fencedByUs: boolean;
+  /** It had its watch when a handover began. The first release gives that up even if the volume fails to stop. */
+  watchedBeforeHandover: boolean;
 }
 
 export type OwnershipCheck =
@@ -30,7 +32,8 @@ export type OwnershipCheck =
 function presenceOf({ entry, presence }: PreviousWriter, known: Recollection): Presence {
   if (known.blocklisted) return 'blocklisted';
   if (known.fencedByUs) return 'watching';
-  return presence === 'silent' && entry.stopped && known.justHandedOver ? 'watching' : presence;
+  const leftInOrder = entry.stopped ? known.justHandedOver : entry.shared && known.watchedBeforeHandover;
+  return presence === 'silent' && leftInOrder ? 'watching' : presence;
 }
 
 export function checkOwnership(previous: PreviousWriter, known: Recollection): OwnershipCheck {

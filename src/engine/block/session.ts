@@ -9,8 +9,28 @@ import { HANDOVER_GRACE_MS } from '../writers/succession.js';
 import { FencedError, WriterRecord, type PreviousWriter } from '../writers/writer-record.js';
 import { checkOwnership, type Recollection } from './ownership.js';
 
-/** The addresses of the clients for which `Recollection.fencedByUs` holds. */
+/** Volumes are handed over in turn, so the last of many waits for minutes. */
+const LONGEST_HANDOVER_MS = 300_000;
+
+/** The addresses of the clients for which the `Recollection` of the same name holds. All of a worker's volumes share them. */
 const fencedByUs = new Set<string>();
+const watchedBeforeHandover = new Set<string>();
+type OwnRecollection = Omit<Recollection, 'fencedByUs' | 'watchedBeforeHandover'>;
+
+function remember(clients: Set<string>, address: EntityAddress, milliseconds: number): void {
+  const client = formatAddress(address);
+  clients.add(client);
+  setTimeout(() => clients.delete(client), milliseconds).unref();
+}
+
+/** Reads what a resume will need, while the previous engine still serves the volume. */
+export async function prepareSession(spec: BlockSpec, { client }: ClientLease, { signal }: CallOptions): Promise<void> {
+  const rbd = await RbdPool.open(client, spec.pool, { namespace: spec.namespace, signal });
+  const { id } = await rbd.info(spec.image, { signal });
+  if (spec.access !== 'multi-writer') return;
+  const watchers = await rbd.pool.listWatchers(headerObject(id), { signal });
+  for (const { address } of watchers) remember(watchedBeforeHandover, address, LONGEST_HANDOVER_MS);
+}
 
 /** A writer that shares its image gets a client of its own, so that a blocklisting of that client can only mean it. */
 export function connectFor(spec: BlockSpec, context: AttachmentContext, { signal }: CallOptions): Promise<ClientLease> {
@@ -84,7 +104,7 @@ export class Session {
   }
 
   /** Takes the place of this node's previous client, and fences it. FencedError if the volume may no longer be ours. */
-  async inherit(known: Omit<Recollection, 'fencedByUs'>, { signal }: CallOptions): Promise<void> {
+  async inherit(known: OwnRecollection, { signal }: CallOptions): Promise<void> {
     if (!this.#record) return;
     let watching: EntityAddress | undefined;
     await this.lease.client.waitForLatestMap({ signal });
@@ -146,14 +166,14 @@ export class Session {
   }
 
   /** Other clients of Ceph know nothing of our record, so their traces are looked for. Returns whether we hold the lock. */
-  async #proveOwnership(
-    previous: PreviousWriter,
-    known: Omit<Recollection, 'fencedByUs'>,
-    { signal }: CallOptions,
-  ): Promise<boolean> {
+  async #proveOwnership(previous: PreviousWriter, known: OwnRecollection, { signal }: CallOptions): Promise<boolean> {
     const { image, toleratedWatchers = 0 } = this.spec;
     const client = formatAddress(previous.entry.address);
-    const check = checkOwnership(previous, { ...known, fencedByUs: fencedByUs.has(client) });
+    const check = checkOwnership(previous, {
+      ...known,
+      fencedByUs: fencedByUs.has(client),
+      watchedBeforeHandover: watchedBeforeHandover.has(client),
+    });
     if (check.name === 'fenced') throw new FencedError(`this node's client of image ${image} ${check.reason}`);
     let holdsLock = false;
     if (check.lock && this.image.info.features.includes('exclusive-lock')) {
@@ -178,12 +198,8 @@ export class Session {
     const fence = async ({ address, seconds }: DisplacedClient): Promise<void> => {
       // Adding an address again changes nothing, not even its expiry.
       if (client.osdMap.isBlocklisted(address)) return;
-      const text = formatAddress(address);
-      if (watching && sameProcess(watching, address)) {
-        fencedByUs.add(text);
-        setTimeout(() => fencedByUs.delete(text), HANDOVER_GRACE_MS).unref();
-      }
-      this.context.log.warn({ image: this.spec.image, client: text }, 'fencing the previous writer');
+      if (watching && sameProcess(watching, address)) remember(fencedByUs, address, HANDOVER_GRACE_MS);
+      this.context.log.warn({ image: this.spec.image, client: formatAddress(address) }, 'fencing the previous writer');
       await client.blocklist(address, { seconds, signal });
     };
     // The predecessor's lock is evidence no longer, since we are about to break it ourselves.

@@ -82,7 +82,7 @@ describe('a writer that was fenced, or may have been', { concurrency: 3 }, () =>
     assert.equal(await stored(image), 'new');
   });
 
-  test('does not write through serve-nbd after a stall, though the blocklist no longer has it', async (t) => {
+  test('does not write through serve-nbd after a stall in which its lock was broken', async (t) => {
     const [node, image] = await Promise.all([newNode(t), newImage()]);
     const socket = join(node.directory, 'nbd.sock');
     const server = start(cluster.command(...cephletCommand, 'serve-nbd', `rbd/${image}`, '--socket', socket));
@@ -94,13 +94,11 @@ describe('a writer that was fenced, or may have been', { concurrency: 3 }, () =>
     client.stdout!.on('data', (chunk) => (output += chunk));
     client.stdin!.write('write -P 1 0 4k\n');
     await eventually('the first write', () => output.includes('wrote'));
-    const [address] = await watchers(image);
     server.kill('SIGSTOP');
     const stalled = sleep(15_000);
     client.stdin!.write('write -P 2 0 4k\n');
-    await breakLock(image);
+    await breakLock(image, '--rbd-blocklist-on-break-lock=false');
     await foreignWrite(image);
-    await cluster.ceph('osd', 'blocklist', 'rm', address);
     await stalled;
     server.kill('SIGCONT');
     await eventually('the second write to end', () => /failed|wrote[^]*wrote/.test(output));
@@ -186,6 +184,19 @@ describe('a writer that was fenced, or may have been', { concurrency: 3 }, () =>
     await assert.rejects(write(device, 'late'), { code: 'EIO' });
     assert.match((await node.becomes(image, 'fenced')).problem!, /broke the lock/);
     assert.equal(await stored(image), FOREIGN);
+  });
+
+  test('is not one whose write to a shared image is stuck while the released engine hands it over', async (t) => {
+    const [node, peer, image] = await Promise.all([newNode(t, { wrapper: release.wrapper }), newNode(t), newImage()]);
+    const { device } = await attach(node, image, SHARED);
+    // The write has to wait for the exclusive lock of a peer that is paused.
+    await write((await attach(peer, image, SHARED)).device, 'first');
+    const resume = freeze(peer);
+    const stuck = write(device, 'stuck');
+    const successor = await upgradeEngine(node, release).finally(() => resume('SIGCONT'));
+    await successor.logged('"cause":"crash"');
+    await stuck;
+    assert.equal(await stored(image), 'stuck');
   });
 
   test('is none of those whose worker is just killed or upgraded, whoever else has their images open', async (t) => {

@@ -81,6 +81,7 @@ test('what a new client must prove follows from what became of the old one', () 
       blocklisted: undefined,
       justHandedOver: false,
       fencedByUs: false,
+      watchedBeforeHandover: false,
       ...known,
     });
     return outcome.name === 'fenced' ? 'fenced' : `lock ${outcome.lock}, watchers ${outcome.watchers}`;
@@ -97,6 +98,7 @@ test('what a new client must prove follows from what became of the old one', () 
   assert.equal(check({ shared: true }, 'silent'), 'lock false, watchers always');
   assert.equal(check({ shared: true }, 'silent', {}, peers), 'fenced');
   assert.equal(check({ shared: true }, 'silent', { justHandedOver: true }, peers), 'fenced');
+  assert.equal(check({ shared: true }, 'blocklisted', { watchedBeforeHandover: true }), 'fenced');
   assert.equal(check({ shared: true, stopped: true }, 'silent', {}, peers), 'fenced');
   assert.equal(check({ shared: true, stopped: true }, 'blocklisted', { justHandedOver: true }), 'fenced');
 });
