@@ -12,16 +12,33 @@ const network = await GuestNetwork.create();
 after(() => network.remove());
 const { netns, host } = network;
 const [cluster, guest] = await Promise.all([
-  privateCluster({ netns, host, osds: 1, mds: 0, mgr: false, store: 'memstore' }),
-  network.boot(),
+  privateCluster({ netns, host, osds: 1, mds: 1, mgr: false, store: 'memstore' }),
+  network.boot({ modules: ['nbd', 'fuse', 'loop', 'ceph', 'rbd'] }),
 ]);
+
+function runInGuest(script: string, input: string) {
+  const node = [process.execPath, '--import', 'tsx', join(projectRoot, 'test/harness', script)];
+  return guest.run(['env', 'TMPDIR=/run', ...node, input], { timeoutMs: 600_000 });
+}
 
 test('over kernel NBD, ext4 grows online, staging revives a dead device, and unstaging frees one', async () => {
   const storage = join(guest.directory, 'storage.json');
   await writeFile(storage, JSON.stringify(await rbdStorage(cluster)), { mode: 0o600 });
-  const script = join(projectRoot, 'test/harness/csi-in-guest.ts');
-  const output = await guest.run(['env', 'TMPDIR=/run', process.execPath, '--import', 'tsx', script, storage], {
-    timeoutMs: 600_000,
-  });
+  const output = await runInGuest('csi-in-guest.ts', storage);
   assert.equal(output, 'ext4 grew while mounted\na write outlived the whole engine\na dead device was unstaged\n');
+});
+
+test("unstaging keeps what the kernel's Ceph clients and a dead NBD device have not saved", async () => {
+  const input = join(guest.directory, 'unstage.json');
+  const admin = {
+    key: cluster.admin.key,
+    monitor: (await cluster.json('ceph', 'mon', 'dump')).mons[0].addr.split('/')[0],
+  };
+  await writeFile(input, JSON.stringify({ storage: await rbdStorage(cluster), admin }), { mode: 0o600 });
+  assert.deepEqual((await runInGuest('csi-unstage-in-guest.ts', input)).split('\n'), [
+    "the kernel's CephFS client saved its pages",
+    'an image that krbd still had mapped was left to ceph-csi',
+    'a dead NBD device was revived to save its pages',
+    '',
+  ]);
 });
