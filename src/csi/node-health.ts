@@ -129,7 +129,7 @@ export class Patrol {
       if (this.#stopped) return;
       const message = `could not recover the volume: ${toError(error).message}`;
       this.log.warn({ volumeId }, message);
-      this.volumes.warn(volumeId, 'VolumeRecoveryFailed', message);
+      this.volumes.attachments.warn(volumeId, 'VolumeRecoveryFailed', message);
       setTimeout(() => this.#visits.delete(volumeId), PAUSE_AFTER_FAILURE_MS).unref();
     } finally {
       clearTimeout(timer);
@@ -145,7 +145,7 @@ export class Patrol {
     // The kubelet may have unstaged it meanwhile, or be doing so.
     if (volumes.records.get(volumeId) !== volume || this.locks.has(`volume ${volumeId}`)) return;
     const lasting = this.#troubles.note(volume, trouble?.reason);
-    if (trouble && lasting) volumes.warn(volumeId, trouble.reason, trouble.message);
+    if (trouble && lasting) volumes.attachments.warn(volumeId, trouble.reason, trouble.message);
     if (kubernetes && trouble?.reason === 'VolumeDead') await volumes.reattach(volume, kubernetes, call);
     if (kubernetes && trouble?.reason === 'KeyRefused') await this.#fetchKey(volume, kubernetes, call);
   }

@@ -1,28 +1,24 @@
+import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { toError } from '../ceph/support/errors.js';
 import { EngineUnavailableError, type EngineClient, type VolumeStatus } from '../engine/client.js';
 import type { Kubernetes } from '../kube/index.js';
 import { detachLoop, findMount, unmountTop } from '../linux/index.js';
-import type { Staging } from './backend.js';
-import { Call } from './call.js';
+import { Attachments, stageSecretsOf } from './attachments.js';
+import type { Call } from './call.js';
 import { ensureSeenByCaller, prepareMountPoint } from './caller-view.js';
 import type { Catalog } from './catalog.js';
 import { clearCephCsiStaging } from './ceph-csi-staging.js';
 import { CsiError, isFinal } from './errors.js';
 import type { Fields } from './messages.js';
 import { withoutComments } from './mount-flags.js';
-import { deviceNumberOf, isMountOf, isServed, stagingProblem, takenBy } from './mount-identity.js';
-import { Parameters } from './parameters.js';
-import { refuseEncrypted } from './protection.js';
+import { isMountOf, isServed, stagingProblem, takenBy } from './mount-identity.js';
 import { checkRecordable, type Publication, type StagedVolume, type StagedVolumes } from './staged-volumes.js';
 import { bindTarget, inspectTarget, readOnlyLoopOf, releaseLoop, removeTarget } from './targets.js';
 import { unmountStaging, unmountTarget, type Unmounting } from './unmounting.js';
 
 type StageWish = Pick<StagedVolume, 'volumeId' | 'stagingPath' | 'access' | 'context'>;
-
-const LABEL_PATIENCE_MS = 5000;
-const DEAD_CHECK_MS = 1000;
 
 /** An earlier release recorded comments among the flags. */
 function isSameWish<T extends { mountFlags: string[] }>(recorded: T, wished: T): boolean {
@@ -34,13 +30,17 @@ function isSameWish<T extends { mountFlags: string[] }>(recorded: T, wished: T):
  * unmounting go on past a call's deadline, with the volume locked, since the kernel cannot be told to give them up.
  */
 export class NodeVolumes {
+  readonly attachments: Attachments;
+
   constructor(
-    private readonly nodeId: string,
-    private readonly catalog: Catalog,
+    nodeId: string,
+    catalog: Catalog,
     readonly engine: EngineClient,
     readonly records: StagedVolumes,
     private readonly kubernetes: Kubernetes | undefined,
-  ) {}
+  ) {
+    this.attachments = new Attachments(nodeId, catalog, engine, records, kubernetes);
+  }
 
   async stage(wish: StageWish, secrets: Fields, call: Call): Promise<void> {
     const { volumeId, stagingPath, access } = wish;
@@ -108,20 +108,6 @@ export class NodeVolumes {
     if (volume) await this.#forgetTarget(volume, target, call);
   }
 
-  /** Undefined if the engine does not have the volume, or is not running. */
-  async status(volumeId: string, signal: AbortSignal): Promise<VolumeStatus | undefined> {
-    try {
-      return await this.engine.status(volumeId, { signal });
-    } catch (error) {
-      if (error instanceof EngineUnavailableError) return undefined;
-      throw error;
-    }
-  }
-
-  warn(volumeId: string, reason: string, message: string): void {
-    void this.kubernetes?.warnClaim(volumeId, { reason, message }, { signal: AbortSignal.timeout(60_000) });
-  }
-
   /** The record to go on with, unless the wish conflicts with what is staged. */
   async #admit(wish: StageWish, call: Call): Promise<StagedVolume> {
     const { volumeId, stagingPath, access } = wish;
@@ -153,7 +139,7 @@ export class NodeVolumes {
     const { volumeId, stagingPath } = volume;
     await prepareMountPoint(stagingPath, stagingPath, call);
     if (volume.access.block) return;
-    const [status, mount] = [await this.status(volumeId, call.signal), await findMount(stagingPath)];
+    const [status, mount] = [await this.attachments.status(volumeId, call.signal), await findMount(stagingPath)];
     if (mount && !isMountOf(volume, status, mount)) throw takenBy('FAILED_PRECONDITION', stagingPath, mount);
     if (mount || !isServed(status)) return;
     for (const target of Object.keys(volume.publications)) {
@@ -171,11 +157,11 @@ export class NodeVolumes {
   async #attach(volume: StagedVolume, secrets: Fields, call: Call): Promise<void> {
     const { volumeId, stagingPath, access } = volume;
     const options = { signal: call.lastingSignal };
-    const stage = await this.#prepareStager(volume, secrets, call);
+    const stage = await this.attachments.prepare(volume, secrets, call);
     const before = { device: volume.device, loop: await readOnlyLoopOf(volume, options) };
     this.records.save(volume);
     try {
-      await stage((device) => this.#noteDevice(volume, device));
+      await stage((device) => this.attachments.noteDevice(volume, device));
     } catch (error) {
       if (access.block && volume.device) await this.#unbindIfDetached(volume, call);
       throw error;
@@ -198,60 +184,16 @@ export class NodeVolumes {
     // Containers that start from now on get the new device or mount. Running ones keep what they have.
     for (const target of Object.keys(volume.publications)) {
       const state = await inspectTarget(volume, status, target, options);
-      if (state === 'stale') await bindTarget(volume, status, target, options);
+      const wasUnbound = state === 'unmounted' && access.block && existsSync(target);
+      if (state === 'stale' || wasUnbound) await bindTarget(volume, status, target, options);
     }
-  }
-
-  /** Finds the volume in Ceph, and returns the step that has the engine serve it. */
-  async #prepareStager(
-    volume: StagedVolume,
-    secrets: Fields,
-    call: Call,
-  ): Promise<(onDevice: Staging['onDevice']) => Promise<void>> {
-    const { catalog, engine, nodeId, kubernetes } = this;
-    const { volumeId } = volume;
-    const context = new Parameters(volume.context, 'volume_context');
-    const stager = catalog.backend.parseContext(context);
-    const found = context.boolean('staticVolume')
-      ? undefined
-      : await catalog.get('volume', volumeId, { secrets }, call);
-    if (found) refuseEncrypted(found.entry);
-    // These have no metadata to name their claim. Labels are only shown, so they never fail a staging.
-    const isNameless = !found || found.entry.backingSnapshot !== undefined;
-    const bound = isNameless
-      ? await kubernetes?.volume(volumeId, { signal: AbortSignal.timeout(LABEL_PATIENCE_MS) }).catch(() => undefined)
-      : undefined;
-    const staging: Omit<Staging, 'onDevice'> = {
-      volume,
-      engine,
-      nodeId,
-      session: found?.session ?? (await catalog.openStatic(context.required('clusterID'), { secrets }, call)),
-      labels: {
-        pv: found?.entry.requestName ?? bound?.name,
-        namespace: bound?.claim?.namespace ?? found?.entry.owner,
-        pvc: bound?.claim?.name,
-      },
-      isOutOfService: async (node) => (await kubernetes?.node(node, { signal: call.signal }))?.outOfService ?? false,
-      warn: (reason, message) => {
-        call.log.warn({ reason }, message);
-        this.warn(volumeId, reason, message);
-      },
-    };
-    return (onDevice) => stager.stage({ ...staging, onDevice }, found);
-  }
-
-  #noteDevice(volume: StagedVolume, device: string | undefined): void {
-    const former = volume.device === device ? undefined : deviceNumberOf(volume.device);
-    if (former) volume.formerDevices = [...new Set([...(volume.formerDevices ?? []), former])];
-    volume.device = device;
-    this.records.save(volume);
   }
 
   /** The bind of a device node does not hold the device, so a raw target would show the next volume to get its number. */
   async #unbindIfDetached(volume: StagedVolume, call: Call): Promise<void> {
     const status = await this.engine.status(volume.volumeId, { signal: call.lastingSignal });
     if (status && status.health !== 'attaching') return;
-    this.#noteDevice(volume, undefined);
+    this.attachments.noteDevice(volume, undefined);
     for (const target of Object.keys(volume.publications))
       await unmountTarget(target, this.#unmounting(volume.volumeId, call));
   }
@@ -267,9 +209,9 @@ export class NodeVolumes {
       await unmountTarget(target, unmounting);
       if (volume) await this.#forgetTarget(volume, target, call);
     }
-    await this.#settleIfDead(volumeId, call);
+    await this.attachments.settleIfDead(volumeId, call);
     if (!volume || (!volume.access.block && volume.state !== 'detaching')) {
-      await this.#whileSettling(volumeId, call, unmountStaging(stagingPath, unmounting));
+      await this.attachments.whileSettling(volumeId, call, unmountStaging(stagingPath, unmounting));
     }
     try {
       await this.engine.detach(volumeId, { signal: call.lastingSignal });
@@ -280,65 +222,12 @@ export class NodeVolumes {
     }
   }
 
-  /**
-   * Unmounting a dead NBD device waits until the device is revived or detached. The engine may be down now, or die
-   * meanwhile, so it is asked for as long as the unmount takes.
-   */
-  async #whileSettling(volumeId: string, call: Call, unmounted: Promise<void>): Promise<void> {
-    let attempt: { call: Call; done: Promise<void> } | undefined;
-    const timer = setInterval(() => {
-      if (attempt) return;
-      // The unstaging's own deadline may have passed.
-      const own = new Call(call.method, call.log, new Map());
-      const done = this.#settleIfDead(volumeId, own)
-        .catch((error: unknown) => call.log.warn({}, toError(error).message))
-        .finally(() => {
-          own.end();
-          attempt = undefined;
-        });
-      attempt = { call: own, done };
-    }, DEAD_CHECK_MS);
-    try {
-      await unmounted;
-    } finally {
-      clearInterval(timer);
-      attempt?.call.stop();
-      await attempt?.done;
-    }
-  }
-
-  /** The kernel holds a dead NBD device's unsaved pages. Reviving the device saves them, and detaching it fails them. */
-  async #settleIfDead(volumeId: string, call: Call): Promise<void> {
-    if ((await this.status(volumeId, call.lastingSignal))?.health !== 'dead') return;
-    const volume = this.records.get(volumeId);
-    if (volume?.device?.startsWith('/dev/nbd') && !volume.access.readOnly) {
-      if (await this.#revive(volume, call)) return;
-      call.log.warn({}, `detaching the dead device ${volume.device}; whatever was not synced to it is lost`);
-    }
-    await this.engine.detach(volumeId, { signal: call.lastingSignal });
-  }
-
-  /** False if that cannot be done, now or later. The engine needs the key again, and an unstaging carries none. */
-  async #revive(volume: StagedVolume, call: Call): Promise<boolean> {
-    if (!this.kubernetes) return false;
-    try {
-      const deviceAlone = { ...volume, access: { ...volume.access, block: true } };
-      const stage = await this.#prepareStager(deviceAlone, await stageSecretsOf(volume, this.kubernetes, call), call);
-      await stage((device) => this.#noteDevice(volume, device));
-      return true;
-    } catch (error) {
-      if (!isFinal(error)) throw error;
-      call.log.warn({ error: toError(error).message }, 'could not attach a dead volume again');
-      return false;
-    }
-  }
-
   #unmounting(volumeId: string, { lastingSignal: signal }: Call): Unmounting {
-    return { volume: this.records.get(volumeId), status: () => this.status(volumeId, signal), signal };
+    return { volume: this.records.get(volumeId), status: () => this.attachments.status(volumeId, signal), signal };
   }
 
   async #forgetTarget(volume: StagedVolume, target: string, { lastingSignal: signal }: Call): Promise<void> {
-    const lazy = volume.access.block && !isServed(await this.status(volume.volumeId, signal));
+    const lazy = volume.access.block && !isServed(await this.attachments.status(volume.volumeId, signal));
     await releaseLoop(volume, target, { signal, lazy });
     delete volume.publications[target];
     this.records.save(volume);
@@ -373,10 +262,4 @@ export class NodeVolumes {
     await this.reattach(volume, this.kubernetes, call);
     return ask();
   }
-}
-
-async function stageSecretsOf({ volumeId }: StagedVolume, kubernetes: Kubernetes, { signal }: Call): Promise<Fields> {
-  const persistent = await kubernetes.volume(volumeId, { signal });
-  if (!persistent) throw new CsiError('FAILED_PRECONDITION', `no PersistentVolume has the handle ${volumeId}`);
-  return kubernetes.stageSecrets(persistent, { signal });
 }

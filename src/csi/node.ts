@@ -47,7 +47,7 @@ export function nodeService(
 
   /** Whether the volume itself shows on one of its recorded paths. */
   async function isOn(volume: StagedVolume, path: string, { signal }: Call): Promise<boolean> {
-    const status = await volumes.status(volume.volumeId, signal);
+    const status = await volumes.attachments.status(volume.volumeId, signal);
     if (path !== volume.stagingPath) return (await inspectTarget(volume, status, path, { signal })) === 'current';
     return volume.access.block ? isStagedOn(volume, status) : (await stagingMountOf(volume, status)) !== undefined;
   }

@@ -141,7 +141,6 @@ for (const prepare of [rbdStorage, cephfsStorage]) {
         assert.ok((await stat(mounted.targetPath)).isFile());
 
         await driver.call('NodeStageVolume', mounted);
-        await driver.call('NodePublishVolume', mounted);
         const { device } = (await driver.node.client.status(mounted.volumeId))!;
         assert.equal((await stat(mounted.targetPath)).rdev, (await stat(device!)).rdev);
         for (const each of [mounted, other]) await dispose(each);
