@@ -192,8 +192,18 @@ export interface FileSystem {
   create?(parent: bigint, name: Buffer, mode: number, flags: number, caller: Caller): Answer<Entry & OpenFile>;
   /** O_TRUNC never arrives here: a `setattr` follows instead. */
   open(node: bigint, flags: number, caller: Caller): Answer<OpenFile>;
-  /** Pieces that are sent as they are. Fewer than `length` bytes means the end of the file. */
-  read(node: bigint, handle: bigint, offset: number, length: number, caller: Caller): Answer<readonly Buffer[]>;
+  /**
+   * Pieces that are sent as they are. Fewer than `length` bytes means the end of the file. `intoPages`: the kernel keeps
+   * the bytes, and holds their pages locked meanwhile. A mapping does that through a `directIo` handle too.
+   */
+  read(
+    node: bigint,
+    handle: bigint,
+    offset: number,
+    length: number,
+    caller: Caller,
+    intoPages: boolean,
+  ): Answer<readonly Buffer[]>;
   /** Writes everything or fails. */
   write?(node: bigint, request: WriteRequest, caller: Caller): Answer<void>;
   /** Each close(2), whose result this is. Must drop the POSIX locks that `lockOwner` has on the node. */

@@ -44,6 +44,7 @@ export interface Operation {
 
 const { ENODATA, ERANGE } = constants.errno;
 const FUSE_GETATTR_FH = 1 << 0;
+const FUSE_READ_LOCKOWNER = 1 << 1;
 const FUSE_RELEASE_FLOCK_UNLOCK = 1 << 1;
 const NUL = Buffer.alloc(1);
 
@@ -105,6 +106,12 @@ const create: Operation['run'] = (fs, parent, input, caller) => {
   input.skip(4); // open flags
   const created = fs.create(parent, input.name(), mode, flags, caller);
   return then(created, (file) => putOpenFile(putEntry(newMessage(ENTRY_BYTES + 16), file), file));
+};
+
+const read: Operation['run'] = (fs, node, input, caller) => {
+  const [handle, offset, length] = [input.bigU64(), input.roughPosition(), decodeLength(input)];
+  // Only a read that goes straight to a program's memory names a lock owner.
+  return fs.read(node, handle, offset, length, caller, (input.u32() & FUSE_READ_LOCKOWNER) === 0);
 };
 
 const write: Operation['run'] = (fs, node, input, caller) => {
@@ -200,9 +207,7 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
     ...method('open', (fs, node, input, caller) => then(fs.open(node, input.u32(), caller), openReply)),
     canBeLeft: true,
   },
-  [Opcode.read]: method('read', (fs, node, input, caller) =>
-    fs.read(node, input.bigU64(), input.roughPosition(), decodeLength(input), caller),
-  ),
+  [Opcode.read]: method('read', read),
   [Opcode.write]: method('write', write),
   [Opcode.statfs]: method('statfs', (fs, node, _, caller) => then(fs.statfs(node, caller), usageReply)),
   [Opcode.release]: method('release', release),

@@ -24,8 +24,6 @@ const CAPS = {
   owner: Cap.As,
   size: Cap.Fs,
   data: Cap.Fc,
-  /** Nobody else reads the file, so changes to its data may stay in memory. */
-  buffering: Cap.Fb,
 } as const;
 
 /** What the client may cache of an inode, because the MDS will tell it before that changes. */
@@ -62,6 +60,8 @@ export interface CacheAccess {
   xattrs(inode: Inode, caller: Caller): Promise<Xattrs>;
   /** The files that are open on the inode. */
   openFiles(inode: Inode): Iterable<OpenFile>;
+  /** Whether any owner on this client has an exclusive lock on part of the file. */
+  isLockedExclusively(inode: Inode): boolean;
   observe(observer: CacheObserver): void;
 
   /** The UUID of the MDS sessions, by which a successor ends them. */
@@ -152,6 +152,10 @@ export class ClientCache implements CacheAccess {
 
   openFiles(inode: Inode): Iterable<OpenFile> {
     return Array.from(inode.file?.handles ?? []).filter((handle) => handle instanceof OpenFile);
+  }
+
+  isLockedExclusively(inode: Inode): boolean {
+    return inode.file?.locks.all.some(({ type }) => type === 'exclusive') ?? false;
   }
 
   observe(observer: CacheObserver): void {

@@ -161,6 +161,41 @@ describe('barriers', { timeout: 900_000 }, () => {
       assert.equal(await programs[turn % 2].run(`${turn < 2 ? begin : ''}${count}`), turn + 1);
   });
 
+  it('writes every dirty page before the lock goes, however long that takes', async () => {
+    const [mapper, remote] = [here.program(), there.program()];
+    await mapper.run(`
+      fd = os.open('large', O_RDWR | O_CREAT); os.ftruncate(fd, 16 << 20); mapping = mmap.mmap(fd, 0)
+      fcntl.flock(fd, fcntl.LOCK_EX); mapping[:] = b'A' * len(mapping); fcntl.flock(fd, fcntl.LOCK_UN)`);
+    const take = `fd = os.open('large', O_RDWR); fcntl.flock(fd, fcntl.LOCK_EX)`;
+    assert.equal(await remote.run(`${take}\nos.pread(fd, 1, (16 << 20) - 1)`), 'A');
+  });
+
+  for (const flag of ['O_APPEND', 'O_DIRECT']) {
+    it(`keeps track of pages that are mapped through a descriptor with ${flag}`, async () => {
+      const [mapper, remote] = [here.program(), there.program()];
+      await remote.run(`fd = os.open('mapped-${flag}', O_RDWR | O_CREAT); os.write(fd, b'0' * (4 << 20))`);
+      // Pages on both sides, so that the fault falls among those that the kernel has.
+      const first = await mapper.run(`
+        fd = os.open('mapped-${flag}', O_RDWR | ${flag}); mapping = mmap.mmap(fd, 0, mmap.MAP_PRIVATE)
+        other = os.open('mapped-${flag}', O_RDONLY); os.pread(other, 1, 0); os.pread(other, 1, (4 << 20) - 1)
+        mapping[2 << 20]`);
+      await remote.run(`os.pwrite(fd, b'1', 2 << 20)`);
+      assert.deepEqual([first, await mapper.run('fcntl.flock(fd, fcntl.LOCK_SH)\nmapping[2 << 20]')], [48, 49]);
+    });
+  }
+
+  it("enforces another client's chmod of a directory, whether or not the kernel still has it", async () => {
+    const [stranger, remote] = [here.program(), there.program()];
+    await remote.run(`os.mkdir('private')`);
+    await stranger.run(`os.setgid(1000); os.setuid(1000); os.listdir('private')`);
+    await remote.run(`os.rename('private', 'renamed')`);
+    assert.equal(await stranger.outcome(`os.stat('private')`), 'ENOENT');
+    for (const mode of [0o700, 0o755, 0o700]) {
+      await remote.run(`os.chmod('renamed', ${mode})`);
+      assert.equal(await stranger.outcome(`os.listdir('renamed')`), mode === 0o700 ? 'EACCES' : 'ok');
+    }
+  });
+
   it('does not let a dirty page undo a truncation by another client', async () => {
     const [mapper, remote] = [here.program(), there.program()];
     await mapper.run(`put('cut', b'-' * 8192)\nmapping = mmap.mmap(os.open('cut', O_RDWR), 8192)`);

@@ -1,5 +1,7 @@
 import assert from 'node:assert/strict';
+import { release } from 'node:os';
 import { after, before, describe, it, type TestContext } from 'node:test';
+import { checkFuseVersion } from '../../../src/doctor/node.js';
 import { askMds, isMounted, MIB, Scratch, type Mounted, type Program } from '../../harness/cephfs.js';
 import { uniqueName } from '../../harness/cluster.js';
 import { TestNode } from '../../harness/engine.js';
@@ -118,7 +120,8 @@ describe('CephFS in the engine', { timeout: 900_000 }, () => {
 
       assert.equal(await judge.outcome('fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 5)'), 'EAGAIN');
       await judge.run(`fcntl.lockf(fd, fcntl.LOCK_UN)\nos.pwrite(os.open('stale', O_WRONLY), b'two', 0)`);
-      assert.equal(await localWait, 'ok');
+      const isResent = event === 'an upgrade' || checkFuseVersion(release()).status === 'ok';
+      assert.equal(await localWait, isResent ? 'ok' : 'ECONNABORTED');
       const results = await app.run(`
         seen += [entry.name for entry in listing]
         os.write(locked, b'under lock'); os.fsync(locked); os.write(deleted, b'!')

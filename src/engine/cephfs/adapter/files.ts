@@ -68,11 +68,11 @@ export function fileCalls(nodes: Nodes, permissions: Permissions): Calls {
       return handOut(nodes, file, 'keep-pages', () => nodes.barrier(file.inode, caller));
     },
 
-    async read(_, handle, offset, length) {
+    async read(_, handle, offset, length, __, intoPages) {
       const file = files.get(handle);
       const copy = coherence.of(file.inode);
-      if (!files.bypassesPages(file)) {
-        // Before a read through its pages the kernel has asked for the size.
+      if (intoPages) {
+        // The kernel reads no page past the size that it has.
         return copy.readingPages(offset, length, () =>
           file.readPieces(offset, length, { sizeChecked: copy.sizeChecked }),
         );

@@ -12,7 +12,7 @@ const lockOf = ({ kind, type, ...rest }: fuse.FileLock): FileLock => ({
 });
 
 export function lockCalls(nodes: Nodes): Required<Pick<fuse.FileSystem, 'getlk' | 'setlk'>> {
-  const { coherence, files } = nodes;
+  const { cache, coherence, files } = nodes;
   return {
     async getlk(_, handle, lock) {
       const conflict = await files.get(handle).testLock(lockOf(lock));
@@ -22,7 +22,8 @@ export function lockCalls(nodes: Nodes): Required<Pick<fuse.FileSystem, 'getlk' 
     async setlk(_, handle, lock, wait, caller) {
       const file = files.get(handle);
       // A shared lock may be replacing an exclusive one.
-      if (lock.type !== 'write') await coherence.of(file.inode).writeDirtyPages();
+      if (lock.type !== 'write' && cache.isLockedExclusively(file.inode))
+        await coherence.of(file.inode).writeDirtyPages();
       await file.lock(lockOf(lock), wait ? { wait, signal: caller.signal } : {});
       if (lock.type === 'unlock') return;
       await nodes.barrier(file.inode, caller);

@@ -56,6 +56,8 @@ export type AttributesEvent =
   | { name: 'wrote'; end: number }
   /** The kernel has asked for these itself, and will have them before the call returns. */
   | { name: 'changed'; owner: Partial<Owner> }
+  /** A reply has gone out that nothing can void: it had no grant to take back, and the node takes no writes. */
+  | { name: 'delivered'; owner: Owner }
   | { name: 'forgotten' }
   /** `sizeCovered`: the client holds the size, and no write can cross this reload. Otherwise the next barrier needs its own. */
   | { name: 'reloading'; way: ReloadWay; size: number; owner: Owner; sizeCovered: boolean }
@@ -154,6 +156,8 @@ export function stepAttributes(state: AttributesState, event: AttributesEvent): 
     case 'changed':
       // Until then it may have a value that is older than another client's, so the next barrier waits for the call.
       return [{ ...doubtSize(state), owner: state.owner && { ...state.owner, ...event.owner } }];
+    case 'delivered':
+      return [state.owner ? state : { ...state, owner: event.owner }];
     case 'forgotten':
       return [state.grant === 'granted' ? { ...state, grant: 'lapsing' } : state];
     case 'reloading': {

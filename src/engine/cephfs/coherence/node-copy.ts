@@ -75,6 +75,7 @@ export class NodeCopy {
     const covered = around.phase === 'serving' && pagesSettled && around.cache.holds(inode, 'attributes');
     this.sizeChecked = true;
     const grants = this.#onAttributes({ name: 'answering', reply, size: inode.size, owner: ownerOf(inode), covered });
+    if (reply === 'getattr' && !inode.isRegular) this.#onAttributes({ name: 'delivered', owner: ownerOf(inode) });
     return grants ? Math.max(0, Math.min(around.cache.timeLeft(inode), LONGEST_GRANT_MS)) / 1000 : 0;
   }
 
@@ -103,8 +104,12 @@ export class NodeCopy {
 
   /** What must come before the reply to a lookup: the kernel goes on to check permissions by its own copy. */
   beforeLookup(): Promise<void> | undefined {
-    const mayReload = this.around.reach !== 'unreachable';
-    return mayReload && mayLackOwner(this.#attributes, ownerOf(this.inode)) ? this.#reloadExactly() : undefined;
+    if (!mayLackOwner(this.#attributes, ownerOf(this.inode))) return undefined;
+    if (this.inode.isRegular) return this.around.reach === 'unreachable' ? undefined : this.#reloadExactly();
+    // Reaching a directory by its handle can wait for this very lookup. Nothing writes to it, so once older replies
+    // are void the getattr that follows is taken in. They are voided once only, or that might hit such a getattr.
+    if (this.#attributes.owner) this.around.kernel.invalidateAttributes(this.node);
+    return undefined;
   }
 
   /**
@@ -113,6 +118,7 @@ export class NodeCopy {
    */
   beforeGetattr(use: 'stat' | 'read'): Promise<unknown> | undefined {
     const { inode } = this;
+    if (!inode.isRegular) return undefined;
     if (use === 'read' && this.#pages.name === 'doubtful')
       this.#onPages({ name: 'checking', version: this.around.cache.dataVersion(inode) });
     const dropping = use === 'read' ? this.#dropping : undefined;
@@ -140,9 +146,8 @@ export class NodeCopy {
     while ((await this.#reload(this.#exactWay)) === 'voided');
   }
 
-  /** Only a write can void a `getattr` without our knowledge. */
   get #exactWay(): ReloadWay {
-    return this.inode.isRegular && this.around.reach !== 'read-only' ? 'setattr' : 'getattr';
+    return this.around.reach === 'read-only' ? 'getattr' : 'setattr';
   }
 
   /** One that starts no earlier than this call. */
@@ -231,9 +236,9 @@ export class NodeCopy {
     await truncate().finally(() => this.#truncations--);
   }
 
-  /** Has what was stored through a mapping written, unless a revocation will do that before anybody can look. */
+  /** Has what was stored through a mapping written. The kernel does that for us only as it drops the pages. */
   writeDirtyPages(): Invalidation {
-    if (this.#mayHaveDirtyPages() && !this.around.cache.holds(this.inode, 'buffering')) this.#onPages({ name: 'lost' });
+    if (this.#mayHaveDirtyPages()) this.#onPages({ name: 'lost' });
     return this.#dropping;
   }
 
