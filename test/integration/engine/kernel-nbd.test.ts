@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { readFile, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { after, describe, test } from 'node:test';
 import { GuestNetwork } from '../../harness/guest.js';
 import { cephletCommand, eventually, projectRoot, run } from '../../harness/process.js';
@@ -158,6 +158,20 @@ describe('on a kernel with NBD', async () => {
     await run(['e2fsck', '-fn', copy]);
     await run(['debugfs', '-R', `dump file4 ${copy}.file`, copy]);
     assert.equal(await run(['sha256sum'], { input: await readFile(`${copy}.file`) }), expected);
+  });
+
+  test('a write that the kernel sends again to a new worker fails if the old one was fenced', async () => {
+    const { device } = await attach();
+    const worker = await engine.workerPid();
+    await guest.run(`kill -STOP ${worker}`);
+    const writer = await guest.start(`dd if=/dev/urandom of=${device} oflag=direct bs=4k count=1`);
+    await eventually('the write to wait', () => guest.run(`grep '[1-9]' /sys/block/${basename(device)}/inflight`));
+    const [lock] = await cluster.json('rbd', 'lock', 'ls', 'disk');
+    await cluster.rbd('lock', 'rm', 'disk', lock.id, lock.locker);
+    await guest.run(`kill -KILL ${worker}`);
+    assert.match((await writer.finished()).output, /Input\/output error/);
+    assert.equal((await call('status', 'v')).health, 'fenced');
+    await call('detach', 'v');
   });
 
   test('detaching a dead volume fails the I/O that waits on it', async () => {
