@@ -6,6 +6,7 @@
         "src/linux/native/addon.c",
         "src/linux/native/calls.c",
         "src/linux/native/messages.c",
+        "src/linux/native/stuck-write.c",
         "src/linux/native/watch.c"
       ],
       "defines": ["_GNU_SOURCE", "NAPI_VERSION=8"],

@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Encoder } from '../ceph/encoding/encoder.js';
 import { deferred, type Deferred } from '../ceph/support/wait.js';
-import { systemError, writeIsolated, writeNow } from '../linux/index.js';
+import { systemError, WOULD_BLOCK, writeIsolated, writeNow, writeUnlessStuck } from '../linux/index.js';
 import type { KernelCache, ReloadOutcome, ReloadWay } from './kernel-cache.js';
 import { newMessage, sealMessage } from './protocol.js';
 import type { Reloader } from './reload.js';
@@ -111,8 +111,15 @@ export class Notifier implements KernelCache {
     }
   }
 
+  /**
+   * Every notification shares a lock that the last unmount needs for itself. If that unmount is queued behind one of our
+   * threads, which waits for an answer of ours, then so is any further notification. No program is left to need it.
+   */
   #sendNow(message: Buffer): boolean {
-    return this.#descriptor !== undefined && wasKnown(writeNow(this.#descriptor, [message]));
+    if (this.#descriptor === undefined) return false;
+    const result =
+      this.#running.size === 0 ? writeNow(this.#descriptor, [message]) : writeUnlessStuck(this.#descriptor, message);
+    return result === WOULD_BLOCK || wasKnown(result);
   }
 
   #enqueue(node: bigint, message: Buffer): Promise<void> {

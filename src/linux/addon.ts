@@ -45,6 +45,7 @@ interface Addon {
   callInThread(number: number, words: Word[]): Promise<number>;
   keepFreedMemory(bytes: number): void;
   writeIsolated(descriptor: number, messages: readonly Buffer[]): Promise<number>;
+  writeUnlessStuck(descriptor: number, message: Buffer): number;
   touchByHandle(device: number, buffers: readonly [mountPoint: Buffer, handle: Buffer, times: Buffer]): Promise<number>;
   writev(descriptor: number, pieces: readonly Buffer[]): number;
   send(socket: number, bytes: Buffer, descriptors: readonly number[]): number;

@@ -75,3 +75,11 @@ export class DescriptorWatch {
     this.#handle = undefined;
   }
 }
+
+/**
+ * As `writeNow`, for a message of at most 64 bytes whose write could come to wait for a kernel lock. If it does, this
+ * returns `WOULD_BLOCK`, and a thread carries the write on.
+ */
+export function writeUnlessStuck(descriptor: number, message: Buffer): number {
+  return addon().writeUnlessStuck(descriptor, message);
+}

@@ -19,6 +19,7 @@ export {
   WOULD_BLOCK,
   writeIsolated,
   writeNow,
+  writeUnlessStuck,
 } from './descriptor.js';
 export { touchByHandle, type MountedAt } from './file-handle.js';
 export {

@@ -62,6 +62,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "callInThread", .method = call_in_thread},
       {.utf8name = "keepFreedMemory", .method = keep_freed_memory},
       {.utf8name = "writeIsolated", .method = write_isolated},
+      {.utf8name = "writeUnlessStuck", .method = write_unless_stuck},
       {.utf8name = "touchByHandle", .method = touch_by_handle},
       {.utf8name = "writev", .method = write_vector},
       {.utf8name = "send", .method = send_message},

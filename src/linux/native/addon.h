@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <node_api.h>
+#include <pthread.h>
 #include <stdbool.h>
 #include <stdlib.h>
 
@@ -35,10 +36,13 @@
 napi_value bad_argument(napi_env env, const char *function, const char *condition);
 napi_value number(napi_env env, long value);
 bool buffer_at(napi_env env, napi_value array, uint32_t index, void **data, size_t *length);
+int start_thread(pthread_t *thread, void *(*run)(void *), void *job);
+void keep_only(int descriptor);
 
 napi_value call_now(napi_env env, napi_callback_info info);
 napi_value call_in_thread(napi_env env, napi_callback_info info);
 napi_value write_isolated(napi_env env, napi_callback_info info);
+napi_value write_unless_stuck(napi_env env, napi_callback_info info);
 napi_value touch_by_handle(napi_env env, napi_callback_info info);
 napi_value write_vector(napi_env env, napi_callback_info info);
 napi_value send_message(napi_env env, napi_callback_info info);

@@ -59,7 +59,7 @@ napi_value call_now(napi_env env, napi_callback_info info) {
 }
 
 // Signals stay with Node's own threads.
-static int start_thread(pthread_t *thread, void *(*run)(void *), Job *job) {
+int start_thread(pthread_t *thread, void *(*run)(void *), void *job) {
   pthread_attr_t attributes;
   sigset_t all, before;
   pthread_attr_init(&attributes);
@@ -146,11 +146,15 @@ napi_value call_in_thread(napi_env env, napi_callback_info info) {
 // A write to /dev/fuse can sleep, beyond the reach of SIGKILL, until this process answers some request. A thread
 // stuck there would keep all the descriptors of a killed process open, when their closing is what tells the keeper
 // and the kernel of the death. So this thread leaves the shared descriptor table, and keeps only the one it needs.
+void keep_only(int descriptor) {
+  if (syscall(SYS_close_range, descriptor + 1, ~0U, CLOSE_RANGE_UNSHARE) == 0 && descriptor > 0) {
+    syscall(SYS_close_range, 0, descriptor - 1, 0);
+  }
+}
+
 static void *write_with_own_table(void *data) {
   Job *job = data;
-  if (syscall(SYS_close_range, job->descriptor + 1, ~0U, CLOSE_RANGE_UNSHARE) == 0 && job->descriptor > 0) {
-    syscall(SYS_close_range, 0, job->descriptor - 1, 0);
-  }
+  keep_only(job->descriptor);
   for (uint32_t i = 0; i < job->message_count; i++) {
     long result = RESULT_OF(writev(job->descriptor, &job->messages[i], 1));
     if (result < 0 && result != -ENOENT) job->result = result;

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { describe, test, type TestContext } from 'node:test';
 import { findMount, unmount, volumeStats } from '../../../src/linux/index.js';
 import { python, TestMount } from '../../harness/fuse-mount.js';
-import { run, start, stop } from '../../harness/process.js';
+import { eventually, run, start, stop } from '../../harness/process.js';
 
 async function servedMount(t: TestContext, resend: boolean) {
   const mount = await TestMount.create({ locks: true });
@@ -115,6 +115,26 @@ test('a forced unmount frees a killed worker that nobody replaces', async (t) =>
   mount.dropDescriptor();
   await unmount(mount.path, { force: true, lazy: true });
   await Promise.all([failing, stop(worker.child, 'SIGKILL')]);
+});
+
+test('a notification does not stop the server while an unmount waits behind one of its threads', async (t) => {
+  const mount = await servedMount(t, true);
+  const { worker } = mount;
+  await fs.writeFile(join(mount.path, 'file'), Buffer.alloc(65_536));
+  await worker.ask('hold', 'read');
+  // Read-ahead keeps its pages locked, and keeps no mount busy.
+  await run(python(mount.path, `os.posix_fadvise(os.open('file', os.O_RDONLY), 0, 0, os.POSIX_FADV_WILLNEED)`));
+  await worker.called('read');
+  const dropping = worker.ask('invalidateData', 'file');
+  await worker.blockedInKernel();
+  const unmounting = start(['umount', '--no-canonicalize', mount.path]);
+  const ended = once(unmounting, 'exit');
+  const isQueued = async () => /rwsem|fuse_/.test(await fs.readFile(`/proc/${unmounting.pid}/wchan`, 'utf8'));
+  await eventually('the unmount to wait for the notification', isQueued);
+  await worker.ask('invalidateAttributes', 'file');
+  await worker.ask('release', 'read');
+  await dropping;
+  assert.deepEqual(await ended, [0, null]);
 });
 
 test('unmounting ends the server', async (t) => {

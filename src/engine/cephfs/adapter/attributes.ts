@@ -12,11 +12,12 @@ export function attributeCalls(nodes: Nodes): Pick<fuse.FileSystem, 'getattr' | 
       const inode = ids.inodeOf(node);
       // The kernel names a handle when it asks for the sake of a read or a seek, and none for `stat`.
       const use = handle === undefined ? 'stat' : 'read';
-      return nodes.whenCurrent(inode, caller, {
+      const answer = nodes.whenCurrent(inode, caller, {
         right: 'attributes',
         prepare: () => [coherence.of(inode), coherence.of(inode).beforeGetattr(use)],
         answer: (copy) => nodes.attributes(inode, copy, 'getattr'),
       });
+      return use === 'read' && answer instanceof Promise ? coherence.of(inode).checking(answer) : answer;
     },
 
     async statfs() {

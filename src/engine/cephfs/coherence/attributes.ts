@@ -51,7 +51,7 @@ export type AttributesEvent =
   /** `covered`: the client will hear of any change, and no read needs to ask first. */
   | { name: 'answering'; reply: Reply; size: number; owner: Owner; covered: boolean }
   | { name: 'lost'; size: boolean }
-  /** A notification about the node's pages is on its way, or has just arrived. */
+  /** Something besides the loss of a capability has voided the replies on their way. */
   | { name: 'notified' }
   | { name: 'wrote'; end: number }
   /** The kernel has asked for these itself, and will have them before the call returns. */

@@ -51,6 +51,8 @@ export class NodeCopy {
   /** Resolves when every page that has been given up is gone. */
   #dropping: Promise<void> | undefined;
   #expiring = false;
+  #checksBegun = 0;
+  #checksEnded = 0;
   #truncations = 0;
   /** Ends the wait of a revocation. */
   #revocation: { held: Promise<void>; release: () => void } | undefined;
@@ -127,7 +129,7 @@ export class NodeCopy {
     if (this.around.phase !== 'serving' || this.around.reach === 'unreachable') return dropping;
     // A reload's own request looks like any `stat`, and must not wait for the reload.
     if (use === 'stat' && this.#reloads?.getattr) return undefined;
-    return dropping ? dropping.then(() => this.#reload('getattr')) : this.#reload('getattr');
+    return Promise.all([dropping, this.#reload('getattr')]);
   }
 
   /**
@@ -157,24 +159,34 @@ export class NodeCopy {
     return (queue.next ??= queue.running.then(() => this.#reloads?.[way]?.running ?? this.#startReload(way)));
   }
 
+  /** A notification would void a `getattr`, so drops and those reloads take turns. */
   #startReload(way: ReloadWay): Reloading {
-    const { around, inode } = this;
-    const isExact = way === this.#exactWay;
-    const sizeCovered = isExact && around.cache.holds(inode, 'size');
-    this.#onAttributes({ name: 'reloading', way, size: inode.size, owner: ownerOf(inode), sizeCovered });
-    if (this.#dropping) this.#onAttributes({ name: 'notified' });
-    const running: Reloading = around.kernel.reload(this.node, way).then((outcome) => {
-      const voided = way === 'getattr' && this.#attributes.reloads.getattr?.voided;
-      this.#reloads![way] = undefined;
-      this.#onAttributes({ name: 'reloaded', way, done: outcome === 'done', exact: isExact });
-      if (outcome !== 'done') around.reach = outcome;
-      else if (way === 'setattr') around.reach = 'writable';
-      // The best that is left is to keep older replies from taking effect.
-      if (outcome === 'unreachable') around.kernel.invalidateAttributes(this.node);
-      return outcome === 'read-only' || (outcome === 'done' && voided) ? 'voided' : 'settled';
-    });
+    const dropping = way === 'getattr' ? this.#dropping : undefined;
+    const running = dropping ? dropping.then(() => this.#runReload(way)) : this.#runReload(way);
     (this.#reloads ??= {})[way] = { running };
     return running;
+  }
+
+  async #runReload(way: ReloadWay): Reloading {
+    const { around, inode } = this;
+    const exact = way === this.#exactWay;
+    const sizeCovered = exact && around.cache.holds(inode, 'size');
+    this.#onAttributes({ name: 'reloading', way, size: inode.size, owner: ownerOf(inode), sizeCovered });
+    const outcome = await around.kernel.reload(this.node, way);
+    const voided = way === 'getattr' && this.#attributes.reloads.getattr?.voided;
+    this.#reloads![way] = undefined;
+    this.#onAttributes({ name: 'reloaded', way, done: outcome === 'done', exact });
+    if (outcome !== 'done') around.reach = outcome;
+    else if (way === 'setattr') around.reach = 'writable';
+    // The best that is left is to keep older replies from taking effect.
+    if (outcome === 'unreachable') around.kernel.invalidateAttributes(this.node);
+    return outcome === 'read-only' || (outcome === 'done' && voided) ? 'voided' : 'settled';
+  }
+
+  /** Runs the getattr of a read or a seek that has to ask the MDS. */
+  checking<T>(getattr: Promise<T>): Promise<T> {
+    this.#checksBegun++;
+    return getattr.finally(() => this.#checksEnded++);
   }
 
   /** Runs a read whose bytes the kernel keeps in its pages. */
@@ -264,7 +276,8 @@ export class NodeCopy {
   }
 
   #holdRevocation(): Invalidation {
-    if (!this.#dropping || this.#revocation || this.#truncations > 0) return this.#revocation?.held;
+    if (!this.#dropping || this.#revocation || this.#truncations > 0 || this.#reloads?.getattr)
+      return this.#revocation?.held;
     let release!: () => void;
     const held = new Promise<void>((resolve) => {
       const cancel = this.around.clock(REVOCATION_MS, () => release());
@@ -302,18 +315,29 @@ export class NodeCopy {
     this.#pages = state;
     if (state.name === 'doubtful') this.attributesLost(false);
     if (action?.name === 'drop') this.#drop(action.range);
-    if (action?.name !== 'expire' || this.#expiring) return;
+    if (action?.name === 'expire' && !this.#expiring) this.#expireSoon();
+  }
+
+  /** A reader that keeps asking drops the pages itself when they are old, and needs those that were read ahead. */
+  #expireSoon(): void {
+    const checks = this.#checksBegun;
     this.#expiring = true;
     this.around.clock(DOUBT_MS, () => {
       this.#expiring = false;
-      if (this.around.phase === 'serving') this.#onPages({ name: 'barrier' });
+      if (this.around.phase !== 'serving' || this.#pages.name !== 'doubtful') return;
+      if (this.#checksEnded === checks && this.#checksBegun === checks) this.#onPages({ name: 'barrier' });
+      else this.#expireSoon();
     });
   }
 
   #drop({ start, end }: Range): void {
     const { kernel, log } = this.around;
-    this.#onAttributes({ name: 'notified' });
-    const dropped = kernel.invalidateData(this.node, start, end === Infinity ? 0 : end - start);
+    this.attributesLost(false);
+    const drop = (): Promise<void> => kernel.invalidateData(this.node, start, end === Infinity ? 0 : end - start);
+    const reloading = this.#reloads?.getattr?.running;
+    // That reload may be waiting for the MDS.
+    if (reloading) this.releaseRevocation();
+    const dropped = reloading ? reloading.then(drop) : drop();
     const dropping: Promise<void> = Promise.all([this.#dropping, dropped])
       .catch((err) => log.error({ err }, "cannot invalidate the kernel's cache"))
       .then(() => {
