@@ -8,7 +8,7 @@
  */
 export interface KernelCache {
   /**
-   * Takes effect at once, never blocks, and also voids the attributes in replies to requests that began earlier.
+   * Takes effect at once, waits for no request, and also voids the attributes in replies to requests that began earlier.
    * False if the kernel does not know the node, as when the process that looked it up has yet to wake.
    */
   invalidateAttributes(node: bigint): boolean;

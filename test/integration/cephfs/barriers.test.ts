@@ -206,6 +206,22 @@ describe('barriers', { timeout: 900_000 }, () => {
     assert.equal(await remote.run(`get('cut')`), '-'.repeat(10));
   });
 
+  it("refuses an evicted client's dirty page, and says so", async () => {
+    const evicted = await scratch.mount();
+    const [mapper, remote] = [evicted.program(), there.program()];
+    const id = await mapper.run(`
+      fd = os.open('evicted', O_RDWR | O_CREAT); os.write(fd, b'--'); os.fsync(fd)
+      mapping = mmap.mmap(fd, 2); mapping[0] = ord('A')
+      os.getxattr(fd, 'ceph.client_id')[6:]`);
+    evicted.server.kill('SIGSTOP');
+    await cluster.ceph('tell', 'mds.cephfs:0', 'client', 'evict', `id=${id}`);
+    await remote.run(`fd = os.open('evicted', O_RDWR); os.write(fd, b'BB'); os.fsync(fd)`);
+    evicted.server.kill('SIGCONT');
+    await eventually('a new client', async () => (await mapper.run(`os.getxattr('.', 'ceph.client_id')[6:]`)) !== id);
+    assert.equal(await mapper.outcome('mapping.flush()'), 'EIO');
+    assert.equal(await remote.run(`get('evicted')`), 'BB');
+  });
+
   it('holds on a read-only mount, and on one that lives on in a bind mount only', async (t) => {
     const [readOnly, moved] = await Promise.all([scratch.mount('--read-only'), scratch.mount()]);
     const bound = await scratch.newMountPoint();

@@ -54,6 +54,14 @@ export function fileCalls(nodes: Nodes, permissions: Permissions): Calls {
   /** Dirty pages never make a file longer: what lies past its end, another client has truncated away. */
   async function writeBack(file: OpenFile, { offset, data }: fuse.WriteRequest): Promise<void> {
     const { inode } = file;
+    if (coherence.hasFencedPages(inode)) {
+      const loss = new CephError(
+        'EIO',
+        `stores through a mapping of ${inode.toString()} were lost with the MDS session`,
+      );
+      for (const each of cache.openFiles(inode)) if (each.writable) each.fail(loss);
+      throw loss;
+    }
     if (offset + data.length > inode.size) {
       coherence.waitingForCaps(inode);
       do await cache.refresh(inode, 'size', file.caller);

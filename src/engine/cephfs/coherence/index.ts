@@ -30,6 +30,7 @@ export class Coherence implements CacheObserver {
   readonly #nodeOf: (inode: Inode) => bigint;
   readonly #copies = new Map<Inode, NodeCopy>();
   readonly #inodes = new Map<bigint, Inode>();
+  readonly #fenced = new Map<Inode, Promise<void>>();
 
   constructor({ cache, kernel, nodeOf, removals, log, clock = systemClock }: CoherenceOptions) {
     this.#around = { cache, kernel, clock, log, phase: 'serving', reach: 'writable' };
@@ -55,6 +56,11 @@ export class Coherence implements CacheObserver {
     this.#copies.set(inode, copy);
     this.#inodes.set(node, inode);
     return copy;
+  }
+
+  /** Whether the kernel may still have pages from a session that was lost. Others may have written the file since. */
+  hasFencedPages(inode: Inode): boolean {
+    return this.#fenced.has(inode);
   }
 
   /** Records a name for an inode that a request has held for a while, and that may have been evicted since. */
@@ -118,7 +124,12 @@ export class Coherence implements CacheObserver {
   evicted(inode: Inode): void {
     const copy = this.#copies.get(inode);
     if (!copy) return;
-    copy.evicted();
+    // An open file is evicted only with its session.
+    const dropping = copy.evicted();
+    if (dropping) {
+      this.#fenced.set(inode, dropping);
+      void dropping.then(() => this.#fenced.get(inode) === dropping && this.#fenced.delete(inode));
+    }
     this.#copies.delete(inode);
     // A pinned inode is evicted only with a lost session, and then stays in the cache until the kernel forgets it.
     if (this.names.isPinned(inode)) return;

@@ -269,10 +269,12 @@ export class NodeCopy {
   }
 
   /** The client forgets the node. The pages of a file that is not open can stay: the next barrier drops them. */
-  evicted(): void {
+  evicted(): Invalidation {
     this.isEvicted = true;
     this.attributesLost(true);
-    if (this.#isOpen()) this.#onPages({ name: 'lost' });
+    if (!this.#isOpen()) return undefined;
+    this.#onPages({ name: 'lost' });
+    return this.#dropping;
   }
 
   #holdRevocation(): Invalidation {
