@@ -8,6 +8,7 @@ import { MessageType } from '../../../src/ceph/cephfs/wire/constants.js';
 import { Pool } from '../../../src/ceph/rados/pool.js';
 import { deferred } from '../../../src/ceph/support/wait.js';
 import { askMds, Scratch } from '../../harness/cephfs.js';
+import { TestNode } from '../../harness/engine.js';
 import { eventually } from '../../harness/process.js';
 import { privateCluster } from '../../harness/test-cluster.js';
 
@@ -183,6 +184,47 @@ describe('a CephFS client that dies', { timeout: 300_000 }, () => {
     assert.deepEqual([risks, await stored(file)], [[], 'a\0cdef']);
     await file.write(0, bytes('buffered'));
     assert.deepEqual(risks, [true]);
+  });
+
+  it("is only a pause for the synchronous and direct writes that the engine's worker had under way", async (t) => {
+    const [scratch, node] = await Promise.all([Scratch.create(cluster), TestNode.start()]);
+    const osd = cluster.daemons.get('osd.0')!;
+    t.after(async () => {
+      osd.kill('SIGCONT');
+      await node.remove();
+      await scratch.remove();
+    });
+    const [volumeId, mountPoint] = ['volume', await scratch.newMountPoint()];
+    const { path } = scratch;
+    await node.client.mountCephfs({
+      volumeId,
+      credentials: cluster.admin,
+      path,
+      mountPoint,
+      readOnly: false,
+      shared: true,
+    });
+    const modes = ['O_RDWR | os.O_DSYNC', 'O_WRONLY | os.O_DSYNC', 'O_RDWR | os.O_SYNC', 'O_RDWR | O_DIRECT'];
+    const apps = modes.map(() => scratch.program(mountPoint));
+    for (const [index, app] of apps.entries())
+      await app.run(
+        `name = '${index}'\nfd = os.open(name, O_CREAT | ${modes[index]})\nos.write(fd, b'A'); os.fsync(fd)`,
+      );
+    const observer = scratch.program(mountPoint);
+    await observer.run('0');
+
+    osd.kill('SIGSTOP');
+    const writes = apps.map((app) => app.outcome(`os.pwrite(fd, b'B', 1)`));
+    for (const app of apps) await app.blocked();
+    // The worker takes requests in order, so with this answer it has begun the writes.
+    await observer.run(`os.getxattr('.', 'ceph.client_id')`);
+    await node.engine.killWorker();
+    osd.kill('SIGCONT');
+    assert.deepEqual(await Promise.all(writes), ['ok', 'ok', 'ok', 'ok']);
+    for (const app of apps) assert.equal(await app.run(`os.close(fd)\nget(name)`), 'AB');
+    // A session that is left behind would keep the next failover waiting.
+    for (const program of [...apps, observer]) await program.run(`os.chdir('/')`);
+    await eventually('the volume to be detached', () => node.client.detach(volumeId).then(() => true));
   });
 
   it('had waited for the journal before it called a synchronous write, or syncAll, done', async (t) => {
