@@ -1,7 +1,7 @@
 import { formatAddress } from '../../ceph/encoding/address.js';
 import { headerObject, type OpenOptions, type RbdPool } from '../../ceph/rbd/index.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
-import { isWriter } from '../../engine/block/claim.js';
+import { isWriter } from '../../engine/writers/writer-record.js';
 
 /** As long as Kubernetes leaves pods on a node that it cannot reach. */
 const PATIENCE_MS = 300_000;

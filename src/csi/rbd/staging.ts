@@ -1,6 +1,6 @@
 import type { RbdPool } from '../../ceph/rbd/index.js';
 import { hasCode, toError } from '../../ceph/support/errors.js';
-import { VolumeInUseError, type BlockRequest } from '../../engine/client.js';
+import type { BlockRequest } from '../../engine/client.js';
 import { checkFileSystem, describeDevice, findMount, formatIfBlank, growFileSystem, mount } from '../../linux/index.js';
 import { probeDevice, unmount, unmountTop, type FileSystemType } from '../../linux/index.js';
 import type { Stager, Staging } from '../backend.js';
@@ -8,6 +8,7 @@ import type { Access } from '../capability.js';
 import { CsiError } from '../errors.js';
 import { CLAIM_KEY } from '../metadata.js';
 import { takenBy } from '../mount-identity.js';
+import { attachFencing } from '../other-writers.js';
 import type { Parameters } from '../parameters.js';
 import { refuseProtectedImage } from '../protection.js';
 import { checkNamespace, parseNodeSettings, type NodeSettings } from './settings.js';
@@ -105,16 +106,9 @@ class ImageStaging {
       node: nodeId,
       toleratedWatchers: mirrored && session.cluster.mirrorDaemonCount,
     };
-    const { device } = await engine.attachBlock(request, this.#options).catch(async (error: unknown) => {
-      if (!(error instanceof VolumeInUseError)) throw error;
-      const { node } = error.holder;
-      if (!node || !(await this.staging.isOutOfService(node))) {
-        this.staging.warn('VolumeInUse', error.message);
-        throw error;
-      }
-      this.staging.warn('FencingNode', `taking the volume from node ${node}, which is tainted out-of-service`);
-      return engine.attachBlock({ ...request, outOfService: [node] }, this.#options);
-    });
+    const { device } = await attachFencing(this.staging, (outOfService) =>
+      engine.attachBlock({ ...request, outOfService }, this.#options),
+    );
     this.staging.onDevice(device);
     return device;
   }

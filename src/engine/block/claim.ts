@@ -1,1 +1,0 @@
-export { isWriter } from '../writers/writer-record.js';
