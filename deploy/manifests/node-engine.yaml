@@ -36,6 +36,8 @@ spec:
       terminationGracePeriodSeconds: 3600
       # Ceph knows a client by its address, which has to outlast this pod.
       hostNetwork: true
+      # FUSE does not pass on a caller's groups and capabilities, which the rules for set-id bits need. /proc has them.
+      hostPID: true
       dnsPolicy: ClusterFirstWithHostNet
       containers:
         - name: engine

@@ -14,7 +14,7 @@ export class OpenFiles implements StateObserver, RemovalListener {
   /** The kernel still has the handles of earlier workers, so each starts somewhere else. */
   #lastHandle = BigInt(randomInt(1, 2 ** 31)) << 32n;
   readonly #files = new Map<bigint, OpenFile>();
-  readonly #records = new Map<OpenFile, { slot: number; record: RecordOf<'file'> }>();
+  readonly #records = new Map<object, { slot: number; record: RecordOf<'file'> }>();
   readonly #lockSlots = new Map<Inode, Map<FileLock, number>>();
   readonly #riskSlots = new Map<Inode, number>();
   readonly #removedSlots = new Map<Inode, number>();

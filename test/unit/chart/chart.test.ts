@@ -151,6 +151,10 @@ test('a new engine starts beside the old one, and nothing kills either', () => {
   assert.equal(template.spec.automountServiceAccountToken, false);
 });
 
+test('the engine can see the processes that use its mounts', () => {
+  assert.equal(plain.workload('engine').template.spec.hostPID, true);
+});
+
 test('every pod has a priority and every container has requests, and mounts only volumes that exist', () => {
   for (const pod of [...plain.pods, ...full.pods]) {
     assert.match(pod.priorityClassName, /^system-/);

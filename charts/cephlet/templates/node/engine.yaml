@@ -14,6 +14,8 @@ spec:
       terminationGracePeriodSeconds: {{ int $engine.terminationGracePeriodSeconds }}
       # Ceph knows a client by its address, which has to outlast this pod.
       hostNetwork: true
+      # FUSE does not pass on a caller's groups and capabilities, which the rules for set-id bits need. /proc has them.
+      hostPID: true
       dnsPolicy: ClusterFirstWithHostNet
       containers:
         - name: engine

@@ -29,8 +29,7 @@ export interface FileUse {
   };
   readonly lock: { exclusively<T>(change: () => Promise<T>): Promise<T> };
   readonly locks: {
-    // oxlint-disable-next-line typescript/no-explicit-any -- An adapter reads `handle` as the `OpenFile` that it is.
-    readonly all: readonly (FileLock & { handle: any })[];
+    readonly all: readonly (FileLock & { handle: FileUser })[];
     clear(): readonly { handle: FileUser }[];
   };
   /** Tells those who wait that the inode's capabilities have changed. */
