@@ -147,6 +147,8 @@ export class Operation {
   }
 
   zero(offset: number, length: number, truncation?: Truncation): this {
+    // An OSD of 16.2 aborts on it.
+    if (length === 0) throw new CephError('EINVAL', 'the length of a range to zero must not be 0');
     return this.#change(new Step(Opcode.zero, extent(offset, length, truncation)));
   }
 

@@ -46,6 +46,10 @@ describe('operations', async () => {
   const pool = await client.pool(replicated);
   after(() => client.close());
 
+  test('zeroing nothing is refused before it can stop an OSD', () => {
+    assert.throws(() => new Operation().zero(5, 0), { code: 'EINVAL' });
+  });
+
   test('a compound operation gives each step its own output', async () => {
     const name = uniqueName('compound');
     const create = new Operation().create({ exclusive: true }).writeFull(Buffer.from('hello world'));
