@@ -8,10 +8,10 @@ const [major, minor] = release().split('.').map(Number);
 /** The `skip` option of a test that makes an id-mapped FUSE mount. */
 export const lacksIdMapping = major * 100 + minor < 612 && 'id-mapped FUSE mounts need Linux 6.12';
 
-export const python = (script: string) => ['/usr/bin/python3', join(projectRoot, 'test/harness', script)];
+export const script = (name: string) => join(projectRoot, 'test/harness', name);
 
 /** The start of a command that runs as the root of a pod with `hostUsers: false` and these volumes. */
-export const asPod = (...directories: string[]) => [...python('as-pod.py'), ...directories, '--'];
+export const asPod = (...directories: string[]) => ['/usr/bin/python3', script('as-pod.py'), ...directories, '--'];
 
 /** Gives a program `acl('u::rw,u:7:r,g::,m::r,o::')`, `may(path, flags, uid, gid)` and `look(path)`. */
 export async function withAclHelpers(program: Program) {

@@ -1,13 +1,13 @@
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import { writeFile } from 'node:fs/promises';
+import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { after, before, describe, it, type TestContext } from 'node:test';
 import { ACCESS_ACL } from '../../../src/ceph/cephfs/index.js';
 import { creationCalls } from '../../../src/engine/cephfs/adapter/creation.js';
 import { Permissions } from '../../../src/engine/cephfs/permissions/index.js';
 import { complaints, Scratch, type Mounted, type Program } from '../../harness/cephfs.js';
-import { asPod, cephFuseWithAcls, lacksIdMapping, python, withAclHelpers } from '../../harness/permissions.js';
+import { asPod, cephFuseWithAcls, lacksIdMapping, script, withAclHelpers } from '../../harness/permissions.js';
 import { attempt, run } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
@@ -20,8 +20,10 @@ describe('permissions, beside tmpfs', { timeout: 900_000 }, () => {
     const [mount, reference] = await Promise.all([scratch.mount(), scratch.newMountPoint()]);
     await run(['mount', '-t', 'tmpfs', '-o', 'mode=755', 'reference', reference]);
     const directories = [reference, mount.directory];
-    const command = [...as(...directories), ...python('permission-steps.py'), `${seed}`, `${STEPS}`, ...directories];
-    const counts = JSON.parse(await run(command, { timeoutMs: 900_000 }));
+    // A pod's root may have no way into the checkout, so the script comes on the standard input.
+    const input = await readFile(script('permission-steps.py'));
+    const command = [...as(...directories), '/usr/bin/python3', '-', `${seed}`, `${STEPS}`, ...directories];
+    const counts = JSON.parse(await run(command, { input, cwd: '/', timeoutMs: 900_000 }));
     const clearing = ['write', 'truncate', 'ftruncate', 'O_TRUNC', 'fallocate', 'chown', 'chown to nobody new'];
     for (const kind of [...clearing, 'set access ACL'])
       assert.ok(counts[`${kind}: cleared`] && counts[`${kind}: ok`], `no ${kind} cleared a bit, or none kept one`);
