@@ -73,7 +73,7 @@ export class OsdClient implements OsdSessionOwner {
       if (this.failure) throw this.failure;
       if (operation.steps.length === 0) throw new CephError('EINVAL', `an operation on ${location.name} has no steps`);
       const { writes } = operation;
-      const fullTry = options.fullTry ?? false;
+      const fullTry = Boolean(options.fullTry) || Boolean(options.fullForce);
       const request: Request = {
         tid: ++this.#lastTid,
         location,

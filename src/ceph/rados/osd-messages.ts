@@ -21,6 +21,7 @@ const Flag = {
   redirected: 0x200000,
   knownRedirect: 0x400000,
   fullTry: 0x800000,
+  fullForce: 0x1000000,
 } as const;
 
 const STEP_FIELDS_LENGTH = 28;
@@ -39,6 +40,7 @@ function flagsOf(request: Request): number {
   let flags = Flag.onDisk | Flag.knownRedirect | (request.writes ? Flag.write : Flag.read);
   if (request.attempts > 0) flags |= Flag.retry;
   if (request.fullTry) flags |= Flag.fullTry;
+  if (request.options.fullForce) flags |= Flag.fullForce;
   if (request.redirected) flags |= Flag.redirected | Flag.ignoreCache | Flag.ignoreOverlay;
   return flags;
 }

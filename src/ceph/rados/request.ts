@@ -10,6 +10,8 @@ export interface OperateOptions extends CallOptions {
   snapContext?: SnapContext | undefined;
   /** Sends a write even to a full pool, where it fails with ENOSPC or EDQUOT if it needs space. For deletions. */
   fullTry?: boolean | undefined;
+  /** Writes even to a full pool. Only for the few bytes without which nobody could make room. */
+  fullForce?: boolean | undefined;
   /** The object's new modification time; by default, now. */
   modifiedAt?: Timestamp | undefined;
 }

@@ -228,6 +228,38 @@ describe('a CephFS volume with a single writer', () => {
     assert.ok(Date.parse(until) - Date.now() > 4 * 3.15e10, until);
   });
 
+  test('is mounted while its pool is full, so that files can be deleted', async (t) => {
+    const { judge, mount } = await newVolume(t);
+    await judge.run(`put('file', b'old')\nput('spare', b'old')`);
+    await cluster.rados('-p', 'cephfs_data', 'put', 'filler', '/etc/passwd');
+    const setQuota = async (bytes: number) => {
+      await cluster.ceph('osd', 'pool', 'set-quota', 'cephfs_data', 'max_bytes', `${bytes}`);
+      await eventually(
+        'the quota to take effect',
+        async () => /'cephfs_data'.*full/.test(await cluster.ceph('osd', 'dump')) === bytes > 0,
+        60_000,
+      );
+    };
+    await setQuota(1);
+    try {
+      const { app } = await mount(a);
+      await assert.rejects(mount(b), refusedFor(a));
+      assert.equal(await app.outcome(`os.unlink('spare')`), 'ok');
+    } finally {
+      await setQuota(0);
+    }
+  });
+
+  test('is mounted while a data pool that it does not use is unavailable', { timeout: 60_000 }, async (t) => {
+    const { mount, stored } = await newVolume(t);
+    await cluster.ceph('osd', 'pool', 'create', 'cold', '1');
+    await cluster.ceph('fs', 'add_data_pool', 'cephfs', 'cold');
+    await cluster.ceph('osd', 'pool', 'set', 'cold', 'size', '3');
+    await cluster.ceph('osd', 'pool', 'set', 'cold', 'min_size', '2');
+    assert.equal(await (await mount(a)).write('new'), 'ok');
+    assert.equal(await stored(), 'new');
+  });
+
   test('goes on where the released engine mounted it, even on two nodes, and is then refused to others', async (t) => {
     const { volumeId, mount, stored } = await newVolume(t);
     const nodes = await Promise.all([0, 1].map(() => newNode(t, { wrapper: release.wrapper })));

@@ -33,20 +33,26 @@ export async function findOrCreateRecord(
 ): Promise<RecordLocation> {
   const { fsName, path } = volume.spec;
   const object = recordObjectName(volume.volumeId, volume.spec);
-  const inPools = (await listFileSystems(client, options))
-    .filter(({ name }) => fsName === undefined || name === fsName)
-    .flatMap(({ metadataPool, dataPools }) => [metadataPool, ...dataPools])
-    .map((pool) => ({ pool, namespace: NAMESPACE, object }));
-  const found = await firstUsable(client, inPools, options);
-  if (found) return found;
-
-  // A key that is confined to one namespace can write only where the directory's layout puts its files.
   const layout = async (field: string): Promise<string | undefined> =>
     (await fs.getXattr(fs.root, `ceph.dir.layout.${field}`, options))?.toString();
-  const pool = client.osdMap.poolByName((await layout('pool')) ?? '')?.id;
-  const inLayout = pool === undefined ? [] : [{ pool, namespace: (await layout('pool_namespace')) ?? '', object }];
-  const confined = await firstUsable(client, inLayout, options);
-  if (confined) return confined;
+  const layoutPool = client.osdMap.poolByName((await layout('pool')) ?? '')?.id;
+  const layoutPools = layoutPool === undefined ? [] : [layoutPool];
+  const systems = (await listFileSystems(client, options)).filter(
+    ({ name }) => fsName === undefined || name === fsName,
+  );
+  const within = (namespace: string, pools: number[]): RecordLocation[] =>
+    Array.from(new Set(pools), (pool) => ({ pool, namespace, object }));
+
+  // The volume cannot work without these pools. Any other may be unavailable, and must not hold the mount up.
+  const needed = [...systems.flatMap(({ metadataPool, dataPools }) => [metadataPool, dataPools[0]!]), ...layoutPools];
+  const others = systems.flatMap(({ dataPools }) => dataPools).filter((pool) => !needed.includes(pool));
+  const location =
+    (await firstUsable(client, within(NAMESPACE, needed), options)) ??
+    // A key that is confined to one namespace can write only where the directory's layout puts its files.
+    (await firstUsable(client, within((await layout('pool_namespace')) ?? '', layoutPools), options)) ??
+    // The directory may inherit its layout from above the mount's root, where the client cannot see it.
+    (await firstUsable(client, within(NAMESPACE, others), options));
+  if (location) return location;
   throw new CephError(
     'EACCES',
     `cannot record the single writer of ${path}: the key's osd caps allow no write to namespace ${NAMESPACE} ` +
@@ -67,7 +73,8 @@ async function firstUsable(
   }
   for (const location of candidates) {
     try {
-      await (await open(location)).operate(location.object, new Operation().create(), { signal, fullTry: true });
+      // Files in a full pool can be deleted only through a mount.
+      await (await open(location)).operate(location.object, new Operation().create(), { signal, fullForce: true });
       return location;
     } catch (error) {
       if (!hasCode(error, 'EPERM', 'EACCES')) throw error;
