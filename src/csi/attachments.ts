@@ -3,6 +3,7 @@ import { EngineUnavailableError, type EngineClient, type VolumeStatus } from '..
 import type { Kubernetes } from '../kube/index.js';
 import type { Staging } from './backend.js';
 import { Call } from './call.js';
+import { MULTI_NODE_KEY } from './capability.js';
 import type { Catalog } from './catalog.js';
 import { CsiError, isFinal } from './errors.js';
 import type { Fields } from './messages.js';
@@ -68,6 +69,12 @@ export class Attachments {
         pvc: bound?.claim?.name,
       },
       isOutOfService: async (node) => (await kubernetes?.node(node, { signal: call.signal }))?.outOfService ?? false,
+      learnMultiNode: async () => {
+        if (!(await kubernetes?.volume(volumeId, { signal: call.signal }))?.multiNode) return false;
+        volume.context = { ...volume.context, [MULTI_NODE_KEY]: 'true' };
+        this.records.save(volume);
+        return true;
+      },
       warn: (reason, message) => {
         call.log.warn({ reason }, message);
         this.warn(volumeId, reason, message);

@@ -127,6 +127,8 @@ export interface Staging {
   /** Records the block device that the engine gave, before anything is mounted from it. */
   onDevice(this: void, device: string): void;
   isOutOfService(node: string): Promise<boolean>;
+  /** Whether the PersistentVolume has a multi-node access mode. If so, the volume's recorded context says it from now on. */
+  learnMultiNode(): Promise<boolean>;
   /** Tells the volume's owner, through an Event on the claim. */
   warn(reason: string, message: string): void;
 }

@@ -1,5 +1,5 @@
 import { invalid } from './errors.js';
-import type { AccessMode, VolumeCapability } from './messages.js';
+import type { AccessMode, Fields, VolumeCapability } from './messages.js';
 
 interface Sharing {
   readOnly: boolean;
@@ -15,6 +15,17 @@ const MODES: Record<AccessMode, Sharing> = {
   MULTI_NODE_SINGLE_WRITER: { readOnly: false, multiNode: true },
   MULTI_NODE_MULTI_WRITER: { readOnly: false, multiNode: true },
 };
+
+/**
+ * Kubernetes lets several nodes have a volume if any of its access modes does, but the kubelet stages with the first
+ * mode alone. This key of the volume's context then says what the capability does not.
+ */
+export const MULTI_NODE_KEY = 'multiNode';
+
+export function multiNodeContext(accesses: Access[]): Fields {
+  const isMixed = new Set(accesses.map(({ multiNode }) => multiNode)).size > 1;
+  return isMixed ? { [MULTI_NODE_KEY]: 'true' } : {};
+}
 
 /** A volume capability that has been checked for completeness. */
 export interface Access extends Sharing {

@@ -23,7 +23,7 @@
 import { hasCode, toError } from '../ceph/support/errors.js';
 import type { NewVolume, Source, Store, StoredSnapshot, StoredVolume } from './backend.js';
 import type { Call } from './call.js';
-import { parseCapabilities } from './capability.js';
+import { multiNodeContext, parseCapabilities } from './capability.js';
 import { chooseSize, inRange, parseRange, withRoomFor } from './capacity.js';
 import { describeSnapshot, notFound, type Catalog } from './catalog.js';
 import type { Session } from './connections.js';
@@ -105,10 +105,11 @@ export class Provisioning {
       const described = entry.unfinished ? entry : await withSource(entry);
       await store.volumes.finish(entry, await provisioner.complete(described, metadata));
     }
+    const sharing = backend.blockDevices ? {} : multiNodeContext(parseCapabilities(request.volumeCapabilities));
     return {
       volumeId: entry.id,
       capacityBytes: stored.size,
-      volumeContext: { ...classContext(parameters), ...stored.context },
+      volumeContext: { ...classContext(parameters), ...stored.context, ...sharing },
       contentSource: volumeContentSource,
       accessibleTopology: volumeClass.topology ? [volumeClass.topology] : [],
     };

@@ -31,7 +31,7 @@ export interface StagedVolume {
 /** What attaching a volume again reads of its context. Any other key may hold anything, and so stays off the disk. */
 const RECORDED_KEYS = new Set([
   ...'clusterID staticVolume pool radosNamespace migration imageName mapOptions'.split(' '),
-  ...'fsName rootPath subvolumeGroup kernelMountOptions fuseMountOptions'.split(' '),
+  ...'fsName rootPath subvolumeGroup kernelMountOptions fuseMountOptions multiNode'.split(' '),
 ]);
 
 function recordedContext(context: Fields): Fields {

@@ -7,6 +7,8 @@ export interface PersistentVolume {
   name: string;
   /** The volume context that the kubelet sends with NodeStageVolume. */
   attributes: Record<string, string>;
+  /** Whether any of its access modes lets several nodes have it. */
+  multiNode: boolean;
   claim: { namespace: string; name: string; uid: string | undefined } | undefined;
   stageSecret: { namespace: string; name: string } | undefined;
 }
@@ -52,6 +54,7 @@ function summarize({ metadata, spec }: V1PersistentVolume): PersistentVolume {
   return {
     name: metadata?.name ?? '',
     attributes: { ...spec?.csi?.volumeAttributes },
+    multiNode: spec?.accessModes?.some((mode) => mode.endsWith('Many')) ?? false,
     claim: claim && { ...claim, uid: spec?.claimRef?.uid },
     stageSecret: namespaced(spec?.csi?.nodeStageSecretRef),
   };

@@ -1,5 +1,7 @@
 import { listFileSystems, type FileSystemInfo } from '../../ceph/cephfs/admin/index.js';
+import { VolumeInUseError, type VolumeStatus } from '../../engine/client.js';
 import type { Backend, Stager, VolumeClass } from '../backend.js';
+import { MULTI_NODE_KEY } from '../capability.js';
 import { MiB } from '../capacity.js';
 import { parseClientOptions, splitMountFlags, type ClientOptions } from '../client-options.js';
 import type { Session } from '../connections.js';
@@ -110,6 +112,7 @@ async function storeWith(
 function parseContext(context: Parameters, flagOptions: ClientOptions[]): Stager<CephfsStore> {
   const classOptions = parseMountSettings(context);
   context.refuse(/^backingSnapshotID$/, "name the snapshot's directory in rootPath");
+  const multiNode = context.boolean(MULTI_NODE_KEY) ?? false;
   const isStatic = context.boolean('staticVolume');
   if (!isStatic)
     context.refuse(/^provisionVolume$/, 'make the PersistentVolume a static one, with clusterID and rootPath');
@@ -138,12 +141,20 @@ function parseContext(context: Parameters, flagOptions: ClientOptions[]): Stager
         path,
         mountPoint: stagingPath,
         readOnly: access.readOnly || found?.entry.backingSnapshot !== undefined || mountOptions.includes('ro'),
-        shared: access.multiNode,
+        shared: access.multiNode || multiNode,
         mountOptions,
         node: nodeId,
       };
       const { signal } = session.call;
-      await attachFencing(staging, (outOfService) => engine.mountCephfs({ ...request, outOfService }, { signal }));
+      await attachFencing(staging, async (outOfService): Promise<VolumeStatus> => {
+        try {
+          return await engine.mountCephfs({ ...request, outOfService }, { signal });
+        } catch (error) {
+          // A PersistentVolume that we did not make has no such key. Few volumes get here, so few load the API's client.
+          if (!(error instanceof VolumeInUseError) || !(await staging.learnMultiNode())) throw error;
+          return engine.mountCephfs({ ...request, shared: true }, { signal });
+        }
+      });
     },
   };
 }

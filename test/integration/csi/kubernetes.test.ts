@@ -1,7 +1,7 @@
 /** The API server here is a script of replies. The end-to-end tests run the same paths against a real one. */
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
-import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { appendFile, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { createServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
@@ -10,12 +10,13 @@ import { json } from 'node:stream/consumers';
 import { after, describe, it } from 'node:test';
 import { silentLog } from '../../../src/ceph/support/log.js';
 import { startDriver } from '../../../src/csi/driver.js';
+import type { Volume } from '../../../src/csi/messages.js';
 import { inClusterKubernetes } from '../../../src/kube/index.js';
 import { selfSignedCertificate } from '../../harness/certificate.js';
 import { assertStatus, suiteDriver } from '../../harness/csi-checks.js';
 import { CsiClient } from '../../harness/csi-client.js';
 import { driverOptions } from '../../harness/driver-options.js';
-import { fileSystem, MiB, rawBlock, rbdStorage } from '../../harness/driver.js';
+import { cephfsStorage, fileSystem, MiB, rawBlock, rbdStorage, type Storage } from '../../harness/driver.js';
 import { TestNode, writeDevice } from '../../harness/engine.js';
 import { removeLeftovers } from '../../harness/leftovers.js';
 import { eventually } from '../../harness/process.js';
@@ -23,13 +24,13 @@ import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
 
-describe('a node plugin that has the Kubernetes API', async () => {
-  const storage = await rbdStorage(cluster);
+/** A driver that has the API, and beside it a `plain` one on another node. Call it inside a suite. */
+async function driversOf(storage: Storage) {
   const { secrets } = storage;
   const [plain, node] = await Promise.all([suiteDriver(storage), TestNode.start()]);
   const directory = await mkdtemp(join(tmpdir(), 'cephlet-csi-'));
   const options = {
-    ...driverOptions('rbd', directory),
+    ...driverOptions(storage.type, directory),
     nodeId: node.name,
     stateDirectory: node.directory,
     domainLabels: ['topology.kubernetes.io/zone'],
@@ -72,6 +73,52 @@ describe('a node plugin that has the Kubernetes API', async () => {
     await rm(directory, { recursive: true });
     assert.deepEqual(leftovers, []);
   });
+
+  return { secrets, plain, node, directory, options, objects, events, client };
+}
+
+describe('a CephFS volume that is ReadWriteOnce first, and then ReadWriteMany', async () => {
+  const { secrets, plain, directory, options, objects, client } = await driversOf(await cephfsStorage(cluster));
+  const [single, many] = [fileSystem('', 'SINGLE_NODE_MULTI_WRITER'), fileSystem('', 'MULTI_NODE_MULTI_WRITER')];
+
+  /** The kubelet sends the first mode alone. */
+  async function stageOnBoth(volume: Volume, accessModes?: string[]) {
+    const csi = { driver: options.driverName, volumeHandle: volume.volumeId };
+    objects.persistentvolumes = {
+      items: accessModes ? [{ metadata: { name: 'pv' }, spec: { csi, accessModes } }] : [],
+    };
+    const first = await plain.mount(volume, single);
+    const request = { ...volume, secrets, volumeCapability: single, stagingTargetPath: join(directory, 'staging') };
+    try {
+      await client.call('NodeStageVolume', request);
+      await client.call('NodeStageVolume', request);
+      await writeFile(join(request.stagingTargetPath, 'file'), 'second', { flush: true });
+      await appendFile(join(first.targetPath, 'file'), ', first', { flush: true });
+      assert.equal(await readFile(join(request.stagingTargetPath, 'file'), 'utf8'), 'second, first');
+    } finally {
+      await client.call('NodeUnstageVolume', request);
+      await plain.unmount(first);
+    }
+  }
+
+  it('is staged on two nodes by what CreateVolume put in its context', async () => {
+    const volume = await plain.createVolume({ volumeCapabilities: [single, many] });
+    await stageOnBoth(volume);
+    await plain.deleteVolume(volume);
+  });
+
+  it("is staged on two nodes by its PersistentVolume's modes, if its context does not tell", async () => {
+    const volume = await plain.createVolume();
+    await stageOnBoth(volume, ['ReadWriteOnce', 'ReadWriteMany']);
+    await assertStatus(stageOnBoth(volume, ['ReadWriteOnce']), 'FAILED_PRECONDITION', new RegExp(plain.node.name));
+    await plain.deleteVolume(volume);
+  });
+});
+
+describe('a node plugin that has the Kubernetes API', async () => {
+  const { secrets, plain, node, directory, options, objects, events, client } = await driversOf(
+    await rbdStorage(cluster),
+  );
 
   /** A volume that is bound to the claim `name`, and the request that stages and publishes it. */
   async function claim(name: string, volumeCapability: ReturnType<typeof fileSystem | typeof rawBlock>) {

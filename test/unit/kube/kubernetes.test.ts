@@ -92,6 +92,7 @@ test('a volume is found on any page, under our driver only, and later by its nam
   assert.deepEqual(found, {
     name: 'b',
     attributes: { pool: 'p' },
+    multiNode: false,
     claim: { namespace: 'shop', name: 'claim-b', uid: 'uid-b' },
     stageSecret: { namespace: 'n', name: 's' },
   });
@@ -150,7 +151,13 @@ test('failures name the request and the cause, and quote nothing of a Secret', a
   });
   await assert.rejects(kube.node('denied'), { code: 'EACCES', message: 'read Node denied: cannot get resource nodes' });
   await assert.rejects(kube.node('proxied'), { code: 'EIO', message: 'read Node proxied: HTTP status 502' });
-  const pv = { name: 'a', attributes: {}, claim: undefined, stageSecret: { namespace: 'n', name: 's' } };
+  const pv = {
+    name: 'a',
+    attributes: {},
+    multiNode: false,
+    claim: undefined,
+    stageSecret: { namespace: 'n', name: 's' },
+  };
   await assert.rejects(kube.stageSecrets(pv), {
     code: 'EIO',
     message: /^read Secret n\/s: .* is not the expected JSON$/,
