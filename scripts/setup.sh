@@ -3,7 +3,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 purpose=${1:-}
-[[ $purpose =~ ^(demo|test|kernels|reef|bench)$ ]] || { echo "usage: $0 demo|test|kernels|reef|bench" >&2; exit 2; }
+[[ $purpose =~ ^(demo|test|kernels|reef|tentacle|bench)$ ]] ||
+  { echo "usage: $0 demo|test|kernels|reef|tentacle|bench" >&2; exit 2; }
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/cephlet
 
 say() { echo "setup: $*" >&2; }
@@ -69,6 +70,7 @@ fi
 [[ $purpose != kernels ]] || packages+=(qemu-system-x86 busybox-static xz-utils)
 [[ $purpose != bench ]] || packages+=(rbd-nbd)
 [[ $purpose != reef ]] || packages+=(debootstrap patchelf)
+[[ $purpose != tentacle ]] || packages+=(patchelf)
 install_packages "${packages[@]}"
 
 if [[ ! node_modules/.package-lock.json -nt package-lock.json ]]; then
@@ -82,7 +84,7 @@ if [[ ! -e $addon || -n $(find binding.gyp src/linux/native -newer $addon) ]]; t
 fi
 npm run --silent build
 
-if [[ $purpose =~ ^(test|kernels|reef)$ ]]; then
+if [[ $purpose =~ ^(test|kernels|reef|tentacle)$ ]]; then
   install_postgresql
   install_crate pjdfstest 0.2.2
   install_crate fsx 0.3.2
@@ -90,9 +92,9 @@ fi
 if [[ $purpose == kernels ]]; then
   for series in 6.1 6.12; do scripts/install-kernel.sh $series "$cache/linux-$series"; done
 fi
-if [[ $purpose == test || $purpose == reef ]]; then
+if [[ $purpose =~ ^(test|reef|tentacle)$ ]]; then
   install_go_tool github.com/kubernetes-csi/csi-test/v5/cmd/csi-sanity v5.6.0
   test/e2e/tools/build.sh helm
   unpack_promtool
 fi
-[[ $purpose != reef ]] || scripts/install-reef.sh "$cache/reef"
+[[ ! $purpose =~ ^(reef|tentacle)$ ]] || "scripts/install-$purpose.sh" "$cache/$purpose"

@@ -24,7 +24,8 @@ const paths = given.length > 0 ? given : ['test/unit', 'test/integration'];
 const files = Array.from(new Set(paths.flatMap(testFiles)));
 if (files.length === 0) throw new Error(`there are no tests under ${paths.join(', ')}`);
 
-const needsCluster = !process.env.CEPHLET_TEST_CLUSTER && files.some((file) => /integration|test\/reef/.test(file));
+const needsCluster =
+  !process.env.CEPHLET_TEST_CLUSTER && files.some((file) => /integration|test\/(reef|tentacle)/.test(file));
 const cluster = needsCluster ? await startCluster() : undefined;
 // The tests get a temporary directory of their own, so that what they leave behind can be told from other people's.
 const scratch = mkdtempSync(join(tmpdir(), 'cl'));

@@ -71,10 +71,12 @@ export class MonitorSurvey {
         ...unreached,
       ];
     }
-    const cause = refusalCause(this.#newMessenger().tickets.usesCephx);
+    const cause = refusalCause(this.#newMessenger().tickets.key);
     const refusal = verdicts.failed(`the monitor at ${formatEndpoint(refuser.address)} refused it: ${cause}`, {
-      fix: 'This prints the key that belongs in the Secret or keyring, and the caps, which must have a line for mon.',
-      commands: [commandLine('ceph', 'auth', 'get', `client.${user}`)],
+      fix:
+        'The first prints the key that belongs in the Secret or keyring, and the caps, which must have a line for mon. ' +
+        'If both are right, the second shows the allowed types as auth_allowed_ciphers, on a Ceph that has several.',
+      commands: [commandLine('ceph', 'auth', 'get', `client.${user}`), commandLine('ceph', 'mon', 'dump')],
     });
     return [refusal, ...unreached.map(softened)];
   }

@@ -92,11 +92,25 @@ export const RULES = [
   'take host0; choose indep 1 type rack; emit; take top class ssd; chooseleaf indep -1 type host; emit',
 ];
 
+/** Only Ceph 19 and later compile these. Each begins with the rule's type. */
+export const MSR_RULES = [
+  'take top; choosemsr 0 type host; choosemsr 1 type osd; emit',
+  'take top; choosemsr 0 type osd; emit',
+  'take top; choosemsr 3 type host; choosemsr 3 type osd; emit',
+  'take top; choosemsr 2 type host; choosemsr 2 type osd; emit',
+  'take top; choosemsr 2 type rack; choosemsr 2 type host; choosemsr 2 type osd; emit',
+  'take top class hdd; choosemsr 4 type rack; choosemsr 0 type osd; emit',
+  'set_msr_descents 2; take top; choosemsr 4 type host; choosemsr 2 type osd; emit',
+  'set_msr_collision_tries 1; set_msr_descents 9; take top; choosemsr 5 type rack; choosemsr 4 type osd; emit',
+  'take top class ssd; choosemsr 1 type host; choosemsr 2 type osd; emit; take top; choosemsr 0 type osd; emit',
+].flatMap((steps) => [`msr_firstn: ${steps}`, `msr_indep: ${steps}`]);
+
 export const isErasureRule = (steps: string) => steps.includes('indep');
 
 function ruleSource(id: number, steps: string) {
-  const type = isErasureRule(steps) ? 'erasure' : 'replicated';
-  const lines = steps.split('; ').map((step) => `step ${step}\n`);
+  const [, msrType, rest] = /^(?:(msr_\w+): )?(.*)/.exec(steps)!;
+  const type = msrType ?? (isErasureRule(steps) ? 'erasure' : 'replicated');
+  const lines = rest.split('; ').map((step) => `step ${step}\n`);
   return `rule rule${id} {\nid ${id}\ntype ${type}\nmin_size 1\nmax_size 20\n${lines.join('')}}\n`;
 }
 
@@ -107,10 +121,12 @@ export interface CrushShape {
   profile: string;
   /** The pool ids that get a weight set; -1 is the compat one. */
   weightSets?: number[];
+  /** MSR_RULES in place of RULES, and the values of `msr_descents` and `msr_collision_tries`. */
+  msr?: [number, number];
 }
 
 /** A random hierarchy of racks and hosts under the bucket `top`, with RULES, in the text form that crushtool compiles. */
-export function crushSource(dice: Dice, { osds, algorithms, profile, weightSets = [] }: CrushShape) {
+export function crushSource(dice: Dice, { osds, algorithms, profile, weightSets = [], msr }: CrushShape) {
   const buckets: { id: number; algorithm: string; size: number; source: string }[] = [];
   const randomWeight = () => (dice.chance(5) ? 0 : dice.between(100, 16_000) / 1000).toFixed(3);
 
@@ -138,7 +154,8 @@ export function crushSource(dice: Dice, { osds, algorithms, profile, weightSets 
   const classOf = (id: number) => (classes ? `class ${id % 3 === 0 ? 'ssd' : 'hdd'}` : '');
   const devices = range(osds).map((id) => `osd.${id}`);
   const hosts = group('host', [...devices], 12);
-  hosts.splice(1, 0, addBucket('host', 'vacant', []));
+  // Ceph aborts when an MSR rule meets an empty bucket.
+  if (!msr) hosts.splice(1, 0, addBucket('host', 'vacant', []));
   addBucket('root', 'top', group('rack', hosts, Math.ceil(hosts.length / 3)));
 
   function weightSetSource(poolId: number) {
@@ -159,10 +176,11 @@ export function crushSource(dice: Dice, { osds, algorithms, profile, weightSets 
   return [
     ...TUNABLES.map((name, index) => `tunable ${name} ${PROFILES[profile][index]}\n`),
     'tunable allowed_bucket_algs 62\n',
+    msr ? `tunable msr_descents ${msr[0]}\ntunable msr_collision_tries ${msr[1]}\n` : '',
     ...devices.map((name, id) => `device ${id} ${name} ${classOf(id)}\n`),
     'type 0 osd\ntype 1 host\ntype 3 rack\ntype 11 root\n',
     ...buckets.map(({ source }) => source),
-    ...RULES.map((steps, id) => ruleSource(id, classes ? steps : steps.replace(/ class \w+/g, ''))),
+    ...(msr ? MSR_RULES : RULES).map((steps, id) => ruleSource(id, classes ? steps : steps.replace(/ class \w+/g, ''))),
     ...weightSets.map(weightSetSource),
   ].join('');
 }

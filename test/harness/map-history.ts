@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { RadosClient } from '../../src/ceph/rados/index.js';
 import { range } from './crush-maps.js';
-import { cephRelease } from './osd-maps.js';
+import { cephRelease } from './ceph-release.js';
 import { attempt, eventually, run } from './process.js';
 import { startCluster, type OwnedCluster } from './start-cluster.js';
 

@@ -211,11 +211,6 @@ export async function assertPlacesAsOsdmaptool(map: OsdMap, bytes: Buffer) {
   }
 }
 
-/** The major release of the installed Ceph: 16 for Pacific, 18 for Reef. */
-export async function cephRelease() {
-  return Number(/ceph version (\d+)/.exec(await run(['ceph-mon', '--version']))![1]);
-}
-
 /** osdmaptool's JSON account of a full map. */
 export async function dumpOsdMap(bytes: Buffer) {
   return JSON.parse(await withFile(bytes, (path) => run(['osdmaptool', path, '--dump', 'json'])));

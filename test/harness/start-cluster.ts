@@ -2,12 +2,15 @@ import type { ChildProcess } from 'node:child_process';
 import { randomBytes, randomInt, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { rmSync } from 'node:fs';
-import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { cephRelease } from './ceph-release.js';
 import { Cluster } from './cluster.js';
 import { eventually, start, stop } from './process.js';
+
+const release = await cephRelease();
 
 export interface ClusterOptions {
   monitors?: number;
@@ -111,10 +114,16 @@ export async function startCluster(options: ClusterOptions = {}) {
     await createPools(cluster, mds > 0, mgr);
     cluster.save();
     return cluster;
-  } catch (error) {
+  } catch (cause) {
+    const logs = await Promise.all(Array.from(cluster.daemons, ([name, daemon]) => lastWords(cluster, name, daemon)));
     await cluster.stop();
-    throw error;
+    throw new Error(`the cluster did not start:\n${logs.join('\n')}`, { cause });
   }
+}
+
+async function lastWords({ layout }: Cluster, name: string, { exitCode, signalCode }: ChildProcess) {
+  const log = await readFile(join(layout.directory, 'log', `${name}.log`), 'utf8').catch(() => '');
+  return `${name} (${exitCode ?? signalCode ?? 'running'}):\n${log.split('\n').slice(-8).join('\n')}`;
 }
 
 /** Below the ephemeral range, so that no outgoing connection takes the port before a monitor binds it. */
@@ -132,9 +141,12 @@ async function freePort() {
   }
 }
 
-/** An AES key in keyring form: type 1, a creation time of zero, and 16 secret bytes. */
+/** A key in keyring form: its type, a creation time of zero, and the secret. A new Ceph 20 cluster takes aes256k alone. */
 function newKey() {
-  return Buffer.concat([Buffer.from('010000000000000000001000', 'hex'), randomBytes(16)]).toString('base64');
+  const [type, length] = release >= 20 ? [2, 32] : [1, 16];
+  return Buffer.concat([Buffer.of(type, 0), Buffer.alloc(8), Buffer.of(length, 0), randomBytes(length)]).toString(
+    'base64',
+  );
 }
 
 async function writeKeyring(cluster: Cluster, names: string[]) {

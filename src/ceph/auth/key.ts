@@ -41,6 +41,10 @@ export class Key {
     this.#secret = Buffer.from(secret);
   }
 
+  get type(): keyof typeof KeyType {
+    return this.#isAes ? 'aes' : 'aes256k';
+  }
+
   /** Ceph's CryptoKey. */
   static decode(decoder: Decoder): Key {
     const type = decoder.u16();

@@ -26,7 +26,7 @@ interface Question {
 }
 
 /**
- * Proves the user's key to one monitor, and gathers tickets. The same session can do so again, to renew them. The
+ * Proves the user's key to one monitor, and gathers tickets. The same session can then renew them. The
  * monitor's own proof is a ticket that the key opens, so a client that has a key offers no method but cephx.
  */
 export class Login implements AuthExchange {
@@ -64,11 +64,11 @@ export class Login implements AuthExchange {
     const decoder = new Decoder(challenge);
     decoder.skip(1);
     this.#serverChallenge = decoder.bigU64();
-    return this.requestByKey();
+    return this.#requestByKey();
   }
 
   /** CephXAuthenticate, asking for every ticket at once. */
-  requestByKey(): Buffer {
+  #requestByKey(): Buffer {
     const { key } = this.identity;
     if (!key) throw new DecodeError('the monitor sent a cephx challenge to a client that has no key');
     this.#question = { request: Request.byKey, key };
@@ -86,6 +86,12 @@ export class Login implements AuthExchange {
     this.#question = { request: Request.byTicket, key: this.previous!.sessionKey };
     const authorizer = new Authorizer(EntityType.auth, this.previous!).begin();
     return new Encoder().u16(Request.byTicket).raw(authorizer).u8(1).u32(SERVICES).finish();
+  }
+
+  /** Goes on from a later login of the same client, whose ticket for the monitors lasts longer. */
+  continueFrom(later: Login): void {
+    this.globalId = later.globalId;
+    this.previous = later.previous;
   }
 
   finish(globalId: number, reply: Buffer): SessionSecrets {

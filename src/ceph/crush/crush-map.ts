@@ -25,6 +25,14 @@ export interface Tunables {
   readonly stable: number;
 }
 
+export interface MsrTunables {
+  readonly descents: number;
+  readonly collisionTries: number;
+}
+
+/** They hold for a map from before Squid, which ends without them. */
+const DEFAULT_MSR_TUNABLES: MsrTunables = { descents: 100, collisionTries: 100 };
+
 /** A weight set, or "choose-args", by bucket id. */
 export type Overrides = ReadonlyMap<number, BucketOverride>;
 
@@ -36,6 +44,7 @@ export interface CrushMap {
   readonly ruleNames: ReadonlyMap<number, string>;
   readonly deviceCount: number;
   readonly tunables: Tunables;
+  readonly msrTunables: MsrTunables;
   /** By pool id. The set at -1, "compat", serves the pools that have none of their own. */
   readonly overrides: ReadonlyMap<bigint, Overrides>;
 }
@@ -60,7 +69,9 @@ export function decodeCrushMap(bytes: Buffer): CrushMap {
     () => BigInt.asIntN(64, decoder.bigU64()),
     () => new Map(decoder.list(() => decodeOverride(decoder, buckets))),
   );
-  return { buckets, rules, ruleNames, deviceCount, tunables, overrides };
+  const msrTunables =
+    decoder.offset < bytes.length ? { descents: decoder.u32(), collisionTries: decoder.u32() } : DEFAULT_MSR_TUNABLES;
+  return { buckets, rules, ruleNames, deviceCount, tunables, msrTunables, overrides };
 }
 
 function decodeRule(decoder: Decoder): Rule | undefined {

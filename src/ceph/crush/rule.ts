@@ -1,6 +1,8 @@
 import { CephError } from '../support/errors.js';
 import type { CrushMap, Rule, Step } from './crush-map.js';
-import { Selection, Unevaluable } from './selection.js';
+import { Hierarchy, Unevaluable } from './hierarchy.js';
+import { evaluateMsrRule, isMsrRule } from './msr.js';
+import { Selection } from './selection.js';
 
 export interface RuleRequest {
   readonly ruleId: number;
@@ -25,7 +27,6 @@ interface Run {
 type StepAction = (run: Run, step: Step) => void;
 
 const COMPAT_WEIGHT_SET = -1n;
-const MSR_RULE_TYPES = [4, 5];
 
 /** By Ceph's opcode. */
 const STEPS: Readonly<Record<number, StepAction>> = {
@@ -47,9 +48,12 @@ const STEPS: Readonly<Record<number, StepAction>> = {
 /** The OSDs that a rule gives for an input. A rule that cannot be followed exactly is EOPNOTSUPP, naming it. */
 export function evaluateRule(map: CrushMap, { ruleId, input, size, poolId, osdWeights }: RuleRequest): number[] {
   const overrides = map.overrides.get(BigInt(poolId)) ?? map.overrides.get(COMPAT_WEIGHT_SET);
-  const run: Run = { map, size, selection: new Selection(map, input, osdWeights, overrides), working: [], result: [] };
+  const tree = new Hierarchy(map, input, osdWeights, overrides);
   try {
-    for (const step of usableRule(map, ruleId).steps) {
+    const rule = usableRule(map, ruleId);
+    if (isMsrRule(rule)) return evaluateMsrRule(tree, rule, size);
+    const run: Run = { map, size, selection: new Selection(tree), working: [], result: [] };
+    for (const step of rule.steps) {
       const action = STEPS[step.op];
       if (!action) throw new Unevaluable(`has a step of the unknown kind ${step.op}`);
       action(run, step);
@@ -66,8 +70,6 @@ export function evaluateRule(map: CrushMap, { ruleId, input, size, poolId, osdWe
 function usableRule(map: CrushMap, ruleId: number): Rule {
   const rule = map.rules[ruleId];
   if (!rule) throw new Unevaluable('does not exist');
-  if (MSR_RULE_TYPES.includes(rule.type))
-    throw new Unevaluable('is a multi-step retry (MSR) rule, which is not supported');
   if (rule.ruleset !== ruleId) throw new Unevaluable(`belongs to ruleset ${rule.ruleset}, a form older than Luminous`);
   return rule;
 }

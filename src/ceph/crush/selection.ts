@@ -1,25 +1,5 @@
 import { shuffledIndex, type Bucket } from './bucket.js';
-import type { CrushMap, Overrides } from './crush-map.js';
-import { hash2 } from './hash.js';
-
-/** CRUSH_ITEM_NONE: an unfilled position of an erasure-coded set. */
-export const NO_OSD = 0x7fffffff;
-
-const DEVICE_TYPE = 0;
-const RJENKINS1 = 0;
-const FULL_WEIGHT = 0x10000;
-
-/**
- * How many items one placement may weigh. A map can ask for billions of retries; this is enough for a thousand, at
- * every position of a wide erasure-coded set, among a thousand hosts.
- */
-const WORK_LIMIT = 2 ** 24;
-
-/** What entering a bucket costs besides its items, so that tiny buckets cannot stretch the limit. */
-const VISIT_COST = 16;
-
-/** Why a rule gives no answer, to follow the rule's name. */
-export class Unevaluable extends Error {}
+import { DEVICE_TYPE, NO_OSD, type Hierarchy } from './hierarchy.js';
 
 /** What a choose step asks for. */
 export interface Choice {
@@ -42,17 +22,11 @@ export class Selection {
   varyR: number;
   stable: number;
 
-  readonly #map: CrushMap;
-  readonly #input: number;
-  readonly #osdWeights: Uint32Array;
-  readonly #overrides: Overrides | undefined;
-  #work = 0;
+  readonly #tree: Hierarchy;
 
-  constructor(map: CrushMap, input: number, osdWeights: Uint32Array, overrides: Overrides | undefined) {
-    this.#map = map;
-    this.#input = input | 0;
-    this.#osdWeights = osdWeights;
-    this.#overrides = overrides;
+  constructor(tree: Hierarchy) {
+    const { map } = tree;
+    this.#tree = tree;
     this.tries = (map.tunables.totalRetries + 1) >>> 0;
     this.localRetries = map.tunables.localRetries;
     this.localFallbackRetries = map.tunables.localFallbackRetries;
@@ -84,24 +58,24 @@ export class Selection {
     let failures = 0;
     let localFailures = 0;
     for (let depth = 0; ;) {
-      this.#visit(bucket, depth);
+      this.#tree.visit(bucket, depth);
       const attempt = (first + failures) | 0;
       const size = bucket.items.length;
       let collided = false;
       if (size > 0) {
         const exhaustive = fallback > 0 && localFailures > fallback && localFailures >= size >> 1;
         const item = exhaustive
-          ? bucket.items[shuffledIndex(bucket.id, size, this.#input, attempt)]!
-          : this.#draw(bucket, attempt, chosen.length);
-        const child = this.#bucketOf(item);
+          ? bucket.items[shuffledIndex(bucket.id, size, this.#tree.input, attempt)]!
+          : this.#tree.draw(bucket, attempt, chosen.length);
+        const child = this.#tree.bucketOf(item);
         if (child && child.type !== type) {
           bucket = child;
           depth++;
           continue;
         }
-        if (!child && !this.#isDeviceOfType(item, type)) return false;
+        if (!child && !this.#tree.isDeviceOfType(item, type)) return false;
         collided = chosen.includes(item);
-        if (!collided && (child ? !leaves || this.#appendLeaf(leaves, child, attempt) : this.#isIn(item))) {
+        if (!collided && (child ? !leaves || this.#appendLeaf(leaves, child, attempt) : this.#tree.isIn(item))) {
           chosen.push(item);
           if (!child) leaves?.push(item);
           return true;
@@ -121,7 +95,7 @@ export class Selection {
 
   #appendLeaf(leaves: number[], bucket: Bucket, parentAttempt: number): boolean {
     const first = (this.stable ? 0 : leaves.length) + (this.varyR ? parentAttempt >> (this.varyR - 1) : 0);
-    const tries = this.leafTries ?? (this.#map.tunables.descendOnce ? 1 : this.tries);
+    const tries = this.leafTries ?? (this.#tree.map.tunables.descendOnce ? 1 : this.tries);
     return this.#appendReplica(leaves, bucket, DEVICE_TYPE, first, tries);
   }
 
@@ -141,7 +115,7 @@ export class Selection {
         } else if (!chosen.includes(item)) {
           // As in Ceph, an OSD that is out stays among the leaves if no later round replaces it.
           if (toLeaf) leaves[position] = child ? this.#shardLeaf(child, position, wanted, attempt) : item;
-          if (child ? !toLeaf || leaves[position] !== NO_OSD : this.#isIn(item)) chosen[position] = item;
+          if (child ? !toLeaf || leaves[position] !== NO_OSD : this.#tree.isIn(item)) chosen[position] = item;
         }
       }
     }
@@ -151,7 +125,7 @@ export class Selection {
   #shardLeaf(bucket: Bucket, position: number, wanted: number, parentAttempt: number): number {
     for (let round = 0; round < (this.leafTries ?? 1); round++) {
       const item = this.#descend(bucket, DEVICE_TYPE, position + parentAttempt, wanted, round, position)?.item;
-      if (item !== undefined && (item === NO_OSD || this.#isIn(item))) return item;
+      if (item !== undefined && (item === NO_OSD || this.#tree.isIn(item))) return item;
     }
     return NO_OSD;
   }
@@ -166,50 +140,16 @@ export class Selection {
     position: number,
   ): { item: number; child: Bucket | undefined; attempt: number } | undefined {
     for (let bucket = root, depth = 0; ; depth++) {
-      this.#visit(bucket, depth);
+      this.#tree.visit(bucket, depth);
       if (bucket.items.length === 0) return undefined;
       // A stride that divides a uniform bucket's size would come back to the same few items.
       const stride = bucket.uniform && bucket.items.length % wanted === 0 ? wanted + 1 : wanted;
       const attempt = (first + Math.imul(stride, round)) | 0;
-      const item = this.#draw(bucket, attempt, position);
-      const child = this.#bucketOf(item);
-      if (!child) return { item: this.#isDeviceOfType(item, type) ? item : NO_OSD, child, attempt };
+      const item = this.#tree.draw(bucket, attempt, position);
+      const child = this.#tree.bucketOf(item);
+      if (!child) return { item: this.#tree.isDeviceOfType(item, type) ? item : NO_OSD, child, attempt };
       if (child.type === type) return { item, child, attempt };
       bucket = child;
     }
-  }
-
-  /** Every loop passes through here, which bounds them all. */
-  #visit(bucket: Bucket, depth: number): void {
-    if (bucket.hashType !== RJENKINS1) {
-      throw new Unevaluable(`reaches bucket ${bucket.id}, which has the unknown hash ${bucket.hashType}`);
-    }
-    if (depth >= this.#map.buckets.length) throw new Unevaluable(`reaches bucket ${bucket.id}, which contains itself`);
-    this.#work += bucket.items.length + VISIT_COST;
-    if (this.#work > WORK_LIMIT) throw new Unevaluable('retries too often to be followed to its end');
-  }
-
-  #draw(bucket: Bucket, attempt: number, position: number): number {
-    const item = bucket.items[bucket.draw(this.#input, attempt, position, this.#overrides?.get(bucket.id))];
-    if (item === undefined) throw new Unevaluable(`reaches bucket ${bucket.id}, whose tree leads to no item`);
-    return item;
-  }
-
-  #bucketOf(item: number): Bucket | undefined {
-    if (item >= 0) return undefined;
-    const bucket = this.#map.buckets[-1 - item];
-    if (!bucket) throw new Unevaluable(`reaches bucket ${item}, which does not exist`);
-    if (bucket.type === DEVICE_TYPE) throw new Unevaluable(`reaches bucket ${item}, which has the type of an OSD`);
-    return bucket;
-  }
-
-  #isDeviceOfType(device: number, type: number): boolean {
-    return type === DEVICE_TYPE && device < this.#map.deviceCount;
-  }
-
-  /** A reweighted OSD accepts its share of the inputs, and one that is out accepts none. */
-  #isIn(osd: number): boolean {
-    const weight = this.#osdWeights[osd] ?? 0;
-    return weight >= FULL_WEIGHT || (hash2(this.#input, osd) & 0xffff) < weight;
   }
 }

@@ -33,6 +33,7 @@ const IMPLEMENTED = {
   OSD_CACHEPOOL: 35,
   CRUSH_V2: 36,
   EXPORT_PEER: 37,
+  CRUSH_MSR: 38,
   OSDMAP_ENC: 39,
   MDS_INLINE_DATA: 40,
   CRUSH_TUNABLES3: 41,
@@ -51,7 +52,6 @@ const IMPLEMENTED = {
 /** Bits that a daemon may ask for and that this client lacks. They are here so that the error can name them. */
 const NOT_IMPLEMENTED = {
   SERVER_QUINCY: 33,
-  CRUSH_MSR: 38,
   SERVER_SQUID: 49,
   SERVER_TENTACLE: 50,
   OSD_RECOVERY_DELETES: 60,

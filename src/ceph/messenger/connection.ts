@@ -112,6 +112,11 @@ export class Connection {
     if (sender) sender.receipt = receipt;
   }
 
+  /** Drops the socket, if it has one. `purpose` completes "it was reset". */
+  reset(purpose: string): void {
+    if (this.#state.name === 'ready') this.#state.link.reset(purpose);
+  }
+
   /** Recalls what has not reached the daemon's host, unless all of that is harmless. No callback runs after this. */
   close(): void {
     const state = this.#state;
@@ -134,7 +139,9 @@ export class Connection {
       attempt.signal.throwIfAborted();
       link.run({
         consumeNext: () => this.#consumeNext(link, channel),
-        onSilence: () => channel.sendKeepalive(),
+        // Any other monitor will do in place of one that is silent.
+        waitsForBusyPeer: this.options.peer.type !== 'mon',
+        sendKeepalive: () => channel.sendKeepalive(),
         beforeFlush: () => this.#session.acknowledge(channel),
         onBroken: (error) => this.#onBroken(error),
       });

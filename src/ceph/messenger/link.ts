@@ -9,12 +9,20 @@ import { SendQueue } from './send-queue.js';
 const TICK_MS = 5000;
 const HANDSHAKE_TICKS = 2;
 const SILENT_TICKS = 6;
+/** Ceph's `ms_connection_idle_timeout`. */
+const BUSY_TICKS = 180;
+/** A monitor drops a session that has sent it nothing for `mon_session_timeout`, however much it has been sent. */
+const KEEPALIVE_TICKS = 2;
 
 export interface LinkListener {
   /** Consumes one thing from the input, if it is all there. If it throws, the link breaks. */
   consumeNext(): boolean;
-  /** The peer has been quiet for a while. */
-  onSilence(): void;
+  /**
+   * Whether a silent daemon keeps the link while its host answers. One that is overloaded stops reading, keepalives
+   * included, and starting over would only put our requests at the back of its queue again.
+   */
+  readonly waitsForBusyPeer: boolean;
+  sendKeepalive(): void;
   /** The last chance to add to the batch that is about to be written. */
   beforeFlush(): void;
   onBroken(error: Error): void;
@@ -51,6 +59,7 @@ export class Link {
   #written: Buffer[] | undefined = [];
   #lastReceipt: BatchReceipt | undefined;
   #flushScheduled = false;
+  #ticks = 0;
   #silentTicks = 0;
 
   constructor({ host, port }: EntityAddress) {
@@ -86,10 +95,15 @@ export class Link {
       end: undefined,
       recall: () => {
         if (this.#failure || this.#hasDelivered(receipt)) return;
-        this.#break(new CephError('ECONNABORTED', 'it was reset to recall a cancelled request'));
+        this.reset('to recall a cancelled request');
       },
     };
     return (this.#lastReceipt = receipt);
+  }
+
+  /** Breaks the link, as a fault of the network would. */
+  reset(purpose: string): void {
+    this.#break(new CephError('ECONNABORTED', `it was reset ${purpose}`));
   }
 
   nextBytes(length: number): Promise<Buffer> {
@@ -183,12 +197,18 @@ export class Link {
   }
 
   #tick(): void {
-    const limit = this.#listener ? SILENT_TICKS : HANDSHAKE_TICKS;
-    if (++this.#silentTicks >= limit) {
+    if (++this.#silentTicks >= this.#silenceLimit()) {
       const what = this.#socket.connecting ? 'no TCP connection' : 'no answer';
-      this.#break(new CephError('ETIMEDOUT', `${what} in ${(limit * TICK_MS) / 1000} s`));
-    } else if (this.#silentTicks > 1) {
-      this.#listener?.onSilence();
+      this.#break(new CephError('ETIMEDOUT', `${what} in ${(this.#silentTicks * TICK_MS) / 1000} s`));
+    } else if (++this.#ticks % KEEPALIVE_TICKS === 0) {
+      this.#listener?.sendKeepalive();
     }
+  }
+
+  #silenceLimit(): number {
+    if (!this.#listener) return HANDSHAKE_TICKS;
+    if (!this.#listener.waitsForBusyPeer || this.#silentTicks < SILENT_TICKS) return SILENT_TICKS;
+    // If nothing tells, a dead host is left to TCP's own timeout and to the cluster's maps.
+    return (this.#queue.unansweredMs() ?? 0) > KEEPALIVE_TICKS * TICK_MS ? SILENT_TICKS : BUSY_TICKS;
   }
 }

@@ -15,19 +15,28 @@ export class ReceiveBuffer {
   #end = 0;
   /** How many unconsumed bytes the last unsuccessful call needed. */
   #wanted = 0;
+  /** Whether `bytes` was made for one large message. */
+  #dedicated = false;
 
   /** Where the next bytes should go. Never empty. */
   space(): Buffer {
     const pending = this.#end - this.#start;
     const wanted = Math.max(this.#wanted, pending + 1);
     if (this.#start + wanted > this.bytes.length) {
-      const next = Buffer.allocUnsafeSlow(wanted > SLAB_LENGTH / 2 ? wanted + LOOKAHEAD : SLAB_LENGTH);
-      this.bytes.copy(next, 0, this.#start, this.#end);
-      this.bytes = next;
-      this.#start = 0;
-      this.#end = pending;
+      this.#dedicated = wanted > SLAB_LENGTH / 2;
+      this.#moveTo(Buffer.allocUnsafeSlow(this.#dedicated ? wanted + LOOKAHEAD : SLAB_LENGTH));
+    } else if (this.#dedicated && this.#start > 0 && wanted <= LOOKAHEAD) {
+      // An idle socket holds on to this space, and would keep the whole of its last message with it.
+      this.#dedicated = false;
+      this.#moveTo(Buffer.allocUnsafeSlow(LOOKAHEAD));
     }
     return this.bytes.subarray(this.#end);
+  }
+
+  #moveTo(next: Buffer): void {
+    this.#end = this.bytes.copy(next, 0, this.#start, this.#end);
+    this.#start = 0;
+    this.bytes = next;
   }
 
   /** Says that `length` bytes were put at the start of `space()`. */

@@ -3,14 +3,14 @@
  * goes on sending what is in it for minutes. A request can so arrive long after its sender has given up on it, and undo
  * what was done since. A reset empties the queue instead.
  *
- * Node has no call that arranges a reset in advance, or that tells what is still queued. The two system calls come from
+ * Node has no call that arranges a reset in advance, or that tells what is still queued. The system calls come from
  * cephlet's addon where that is built. The Ceph clients also work without it, and so do not import `src/linux`.
  */
 import { createRequire } from 'node:module';
 import type { Socket } from 'node:net';
 
 interface SystemCalls {
-  numbers: { ioctl: number; setsockopt: number };
+  numbers: { ioctl: number; getsockopt: number; setsockopt: number };
   /** The kernel's result, or a negative errno. */
   call(number: number, ...words: (number | Int32Array)[]): number;
 }
@@ -18,6 +18,10 @@ interface SystemCalls {
 const SOL_SOCKET = 1;
 const SO_LINGER = 13;
 const SIOCOUTQ = 0x5411;
+const IPPROTO_TCP = 6;
+const TCP_INFO = 11;
+/** Offsets in struct tcp_info. */
+const TcpInfo = { retransmits: 2, probes: 3, lastAckMs: 56, length: 60 } as const;
 
 let loaded: { calls: SystemCalls | undefined } | undefined;
 /** The open sockets that the kernel could not be told to reset. */
@@ -60,6 +64,19 @@ export class SendQueue {
     const unacknowledged = new Int32Array(1);
     if (!this.#call('ioctl', SIOCOUTQ, unacknowledged)) return false;
     return position <= this.length - this.socket.writableLength - unacknowledged[0]!;
+  }
+
+  /**
+   * For how many milliseconds the peer's host has left our packets unanswered. It is 0 while the host answers, even
+   * if its daemon reads nothing and the window is closed. Undefined if that cannot be told.
+   */
+  unansweredMs(): number | undefined {
+    const words = new Int32Array(TcpInfo.length / 4);
+    if (!this.#call('getsockopt', IPPROTO_TCP, TCP_INFO, words, Int32Array.of(TcpInfo.length))) return undefined;
+    const bytes = new Uint8Array(words.buffer);
+    // One probe of a closed window may just be on its way.
+    const repeating = bytes[TcpInfo.retransmits]! > 0 || bytes[TcpInfo.probes]! > 1;
+    return repeating ? words[TcpInfo.lastAckMs / 4]! : 0;
   }
 
   /** Closes the socket, and leaves it to the kernel to deliver what it has. */

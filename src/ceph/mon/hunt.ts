@@ -1,5 +1,5 @@
 import { Unproven } from '../auth/errors.js';
-import { NO_CEPHX } from '../auth/key.js';
+import { NO_CEPHX, type Key } from '../auth/key.js';
 import type { Login } from '../auth/login.js';
 import type { Tickets } from '../auth/tickets.js';
 import { formatEndpoint, sameProcess, type EntityAddress } from '../encoding/address.js';
@@ -35,8 +35,10 @@ interface Candidate {
 const HEAD_START_MS = 300;
 
 /** A monitor's refusal is the same for each of these. */
-export function refusalCause(hasKey: boolean): string {
-  return hasKey ? 'the key is wrong, or there is no such user, or it has no mon caps' : 'no key was given';
+export function refusalCause(key: Key | undefined): string {
+  if (!key) return 'no key was given';
+  const cause = 'the key is wrong, or there is no such user, or it has no mon caps';
+  return `${cause}, or the cluster does not allow keys of its type, ${key.type}`;
 }
 
 /** What to do about monitors that do not prove that they know the key. */
@@ -49,6 +51,8 @@ export class Hunt {
   #stopped = false;
   #timer: NodeJS.Timeout | undefined;
   #queue: Candidate[] = [];
+  /** How many configured names have yet to be looked up for the first time. */
+  #lookups: number;
   /** By address. A slow attempt lasts into later rounds. */
   readonly #attempts = new Map<string, Connection>();
   readonly #failures = new Map<string, { text: string; error: Error }>();
@@ -61,7 +65,8 @@ export class Hunt {
     private readonly seeds: readonly MonitorSeed[],
     private readonly listener: HuntListener,
   ) {
-    this.#startRound();
+    this.#lookups = seeds.length;
+    this.#startRound(() => this.#lookups--);
   }
 
   describe(): string {
@@ -80,12 +85,12 @@ export class Hunt {
   }
 
   /** The configured names are looked up afresh, in case every monitor of the last map has been replaced. */
-  #startRound(): void {
+  #startRound(onLookedUp?: () => void): void {
     this.#queue = [];
     for (const { name, addresses } of this.known) {
       for (const address of addresses) this.#enqueue({ name, address });
     }
-    for (const seed of this.seeds) void this.#enqueueSeed(seed);
+    for (const seed of this.seeds) void this.#enqueueSeed(seed).then(onLookedUp);
     this.#schedule(0);
   }
 
@@ -147,29 +152,31 @@ export class Hunt {
         this.#attempts.delete(endpoint);
         connection.close();
         if (this.#queue.length > 0) this.#schedule(0);
-        this.#judge(error, endpoint);
+        this.#judge(error);
       },
     });
     this.#attempts.set(endpoint, connection);
     connection.open();
   }
 
-  #judge(error: Error, endpoint: string): void {
-    const errors = Array.from(this.#failures.values(), (failure) => failure.error);
-    if (error instanceof AuthRejected) {
-      // Then the key is not to blame, and the next attempt does without the ticket.
-      if (this.tickets.discardExpiredLogin()) return;
-      const cause = refusalCause(this.tickets.key !== undefined);
-      const problem = `the monitor at ${endpoint} refused client.${this.tickets.user}: ${cause}`;
-      this.listener.onRefused(new CephError('EACCES', problem));
-    } else if (errors.some((each) => each instanceof Unproven)) {
-      // One impostor among the addresses must not keep us from the real monitors, so each of them has its try first.
-      const endpoints = [...this.#attempts.keys(), ...this.#queue.map(({ address }) => formatEndpoint(address))];
-      if (!endpoints.every((each) => this.#failures.has(each))) return;
+  #judge(error: Error): void {
+    // Then the key is not to blame, and the next attempt does without the ticket.
+    if (error instanceof AuthRejected && this.tickets.discardExpiredLogin()) return this.#failures.clear();
+    // An impostor, or an old address that another cluster has now, must not keep us from the real monitors.
+    const endpoints = [...this.#attempts.keys(), ...this.#queue.map(({ address }) => formatEndpoint(address))];
+    if (this.#lookups > 0 || !endpoints.every((each) => this.#failures.has(each))) return;
+
+    const failures = Array.from(this.#failures, ([endpoint, failure]) => ({ endpoint, ...failure }));
+    const refuser = failures.find((each) => each.error instanceof AuthRejected);
+    if (refuser) {
+      const others = failures.filter((each) => !(each.error instanceof AuthRejected)).map(({ text }) => text);
+      const refusal = `the monitor at ${refuser.endpoint} refused client.${this.tickets.user}`;
+      const rest = others.length > 0 ? `. No other let it in: ${others.join(', ')}` : '';
+      this.listener.onRefused(new CephError('EACCES', `${refusal}: ${refusalCause(this.tickets.key)}${rest}`));
+    } else if (failures.some((each) => each.error instanceof Unproven)) {
       this.listener.onRefused(new CephError('EACCES', `cannot trust ${this.describe()}. ${UNPROVEN_REMEDY}`));
-    } else if (this.#queue.length + this.#attempts.size === 0) {
-      const hopeless = errors.every((each) => hasCode(each, 'EPROTONOSUPPORT'));
-      if (hopeless) this.listener.onRefused(new CephError('EPROTONOSUPPORT', `cannot use ${this.describe()}`));
+    } else if (failures.every((each) => hasCode(each.error, 'EPROTONOSUPPORT'))) {
+      this.listener.onRefused(new CephError('EPROTONOSUPPORT', `cannot use ${this.describe()}`));
     }
   }
 }

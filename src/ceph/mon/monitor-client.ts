@@ -8,7 +8,7 @@ import { CephError, hasCode } from '../support/errors.js';
 import type { Log } from '../support/log.js';
 import { Condition, type CallOptions } from '../support/wait.js';
 import type { Command, CommandOptions, CommandResult } from './command.js';
-import { Hunt, type MonitorSession } from './hunt.js';
+import { Hunt, type HuntListener, type MonitorSession } from './hunt.js';
 import type { MonitorSeed } from './monitor-addresses.js';
 import * as wire from './monitor-messages.js';
 import { PendingCalls } from './pending-calls.js';
@@ -146,8 +146,9 @@ export class MonitorClient {
 
   /** Shows the monitors a key that has just been given. */
   keyReplaced(): void {
-    if (this.#state.name === 'open' && this.#lacksProof(this.#state.session)) this.#hunt();
-    else this.renewTickets();
+    if (this.#state.name !== 'open') return;
+    if (this.#lacksProof(this.#state.session)) this.#hunt();
+    else this.#state.renewal.showKey();
   }
 
   #lacksProof({ login }: MonitorSession): boolean {
@@ -207,7 +208,9 @@ export class MonitorClient {
       session.connection.close();
       return this.#hunt();
     }
-    this.#enter({ name: 'open', session, renewal: new TicketRenewal(session, this.tickets, this.log) });
+    const startLogin = (listener: HuntListener): Hunt =>
+      new Hunt(this.messenger, this.tickets, this.#map?.monitors ?? [], this.seeds, listener);
+    this.#enter({ name: 'open', session, renewal: new TicketRenewal(session, this.tickets, startLogin, this.log) });
     this.#refusal = undefined;
     this.#send(wire.encodeSubscribe(Array.from(this.#subscriptions, ([name, next]) => [name, next()] as const)));
     this.#calls.resend();

@@ -54,6 +54,7 @@ export const NO_CONTENTS: MapContents = {
     ruleNames: new Map(),
     deviceCount: 0,
     tunables: { localRetries: 0, localFallbackRetries: 0, totalRetries: 0, descendOnce: false, varyR: 0, stable: 0 },
+    msrTunables: { descents: 0, collisionTries: 0 },
     overrides: new Map(),
   },
   pgTemp: new Map(),

@@ -25,6 +25,8 @@ export interface PoolInfo {
   /** The operator has asked that all I/O fail with EIO. */
   readonly eio: boolean;
   readonly ecOverwrites: boolean;
+  /** `allow_ec_optimizations`, since Ceph 20. */
+  readonly ecOptimizations: boolean;
   readonly selfManagedSnaps: boolean;
   /** The cache pool that takes this pool's reads, or -1. */
   readonly readTier: number;
@@ -53,6 +55,7 @@ const Flag = {
   selfManagedSnaps: 1 << 13,
   poolSnaps: 1 << 14,
   eio: 1 << 16,
+  ecOptimizations: 1 << 19,
 } as const;
 
 export function decodePool(decoder: Decoder): PoolSettings {
@@ -103,6 +106,7 @@ export function decodePool(decoder: Decoder): PoolSettings {
       fullQuota: has(Flag.fullQuota),
       eio: has(Flag.eio),
       ecOverwrites: has(Flag.ecOverwrites),
+      ecOptimizations: has(Flag.ecOptimizations),
       // Pools older than the two flags show their kind by having removed snapshots.
       selfManagedSnaps:
         has(Flag.selfManagedSnaps) || (!has(Flag.poolSnaps) && snapSeq > 0n && removedSnapIntervals > 0),

@@ -1,5 +1,6 @@
 import { Decoder } from '../encoding/decoder.js';
 import type { IncomingMessage, OutgoingMessage } from '../messenger/message.js';
+import type { PoolInfo } from '../osdmap/index.js';
 import { OP_PRIORITY, OsdMessageType } from './osd-messages.js';
 import type { Request } from './request.js';
 import { NO_SNAPSHOT } from './target.js';
@@ -72,9 +73,17 @@ function decodeSortKey(decoder: Decoder): SortKey {
   });
 }
 
+/**
+ * In a pool with optimised erasure coding, clients older than Tentacle may number every shard but the first otherwise
+ * than the OSDs do. An OSD translates the number in what it receives, but not in a backoff that it sends.
+ */
+export function hasOtherShardNumber({ shard }: BlockedRange, pool: PoolInfo | undefined): boolean {
+  return shard !== 0 && pool?.ecOptimizations === true;
+}
+
 export function covers(range: BlockedRange, { target, location }: Pick<Request, 'target' | 'location'>): boolean {
   if (range.poolId !== target.pool.id || range.pgSeed !== target.pgSeed) return false;
-  if (range.shard !== (target.placement.shard & 0xff)) return false;
+  if (!hasOtherShardNumber(range, target.pool) && range.shard !== (target.placement.shard & 0xff)) return false;
   const object: SortKey = [
     0,
     BigInt(target.pool.id),

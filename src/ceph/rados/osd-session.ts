@@ -2,7 +2,7 @@ import type { Connection } from '../messenger/connection.js';
 import type { IncomingMessage } from '../messenger/message.js';
 import type { Messenger } from '../messenger/messenger.js';
 import type { OsdMap } from '../osdmap/index.js';
-import { covers, decodeBackoff, type BlockedRange } from './backoffs.js';
+import { covers, decodeBackoff, hasOtherShardNumber, type BlockedRange } from './backoffs.js';
 import { encodeOp, OsdMessageType } from './osd-messages.js';
 import type { Request } from './request.js';
 
@@ -63,11 +63,14 @@ export class OsdSession {
 
   #onBackoff(message: IncomingMessage): void {
     const backoff = decodeBackoff(message);
+    // No acknowledgement would find such a backoff, and without one the OSD upholds it for as long as the session lasts.
+    const unanswerable = hasOtherShardNumber(backoff.range, this.owner.map.pools.get(backoff.range.poolId));
     if (backoff.action === 'block') {
       this.#backoffs.set(backoff.id, backoff.range);
-      this.#connection.send(backoff.acknowledgement);
+      if (!unanswerable) this.#connection.send(backoff.acknowledgement);
       return;
     }
+    if (unanswerable) return this.#connection.reset('to end a backoff');
     this.#backoffs.delete(backoff.id);
     // The OSD dropped the request that set the backoff off, and those behind it.
     this.owner.onAvailable(this, backoff.range);

@@ -12,6 +12,8 @@ const kinds: Record<string, ClusterOptions> = {
     mgr: true,
     config: { 'cephx require signatures': true },
   },
+  'no CRC of data': { config: { 'ms crc data': false } },
+  'no CRC of data, on messenger v1': { v1Only: true, config: { 'ms crc data': false } },
   'IPv6 alone': { host: '::1' },
   'no cephx': { config: NO_CEPHX },
   'no cephx, on messenger v1': { v1Only: true, config: NO_CEPHX },

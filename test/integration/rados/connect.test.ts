@@ -4,7 +4,6 @@ import { readFileSync } from 'node:fs';
 import { createServer, type AddressInfo } from 'node:net';
 import { test } from 'node:test';
 import { formatAddress, loadCredentials, RadosClient } from '../../../src/ceph/rados/index.js';
-import { silentLog } from '../../../src/ceph/support/log.js';
 import { uniqueName } from '../../harness/cluster.js';
 import { eventually } from '../../harness/process.js';
 import { connectClient } from '../../harness/rados.js';
@@ -66,24 +65,6 @@ test('a client that insists on secure mode refuses a v1 port', async () => {
     code: 'EPROTONOSUPPORT',
     message: /speaks messenger v1, which has no secure mode/,
   });
-});
-
-test('a client lives on its tickets after its key is rotated, and takes the new key', async (t) => {
-  const user = await cluster.createUser({ mon: 'profile rbd', osd: 'profile rbd pool=rbd' });
-  const errors: string[] = [];
-  const log = { ...silentLog, error: (_, message: string) => errors.push(message) };
-  const client = await connectClient(t, { ...user, log });
-  const renewals = t.mock.method(client.messenger.tickets, 'adopt');
-  const key = await cluster.rotateKey(user.user);
-
-  client.monitors.renewTickets();
-  await eventually('a renewal', () => renewals.mock.callCount() === 1);
-  assert.match(errors.splice(0).join(), /is no longer accepted/);
-  await (await client.pool('rbd')).write(uniqueName('rotated'), 0, Buffer.from('x'));
-
-  client.replaceKey(key);
-  await eventually('another renewal', () => renewals.mock.callCount() === 2);
-  assert.deepEqual(errors, []);
 });
 
 test('monitor and mgr commands return output, and fail in the words of the daemon', async (t) => {

@@ -27,7 +27,7 @@ function evaluate(bytes: Buffer, ruleId: number) {
 }
 
 const DAMAGE: [RegExp, (bytes: Buffer) => unknown][] = [
-  [/is a multi-step retry \(MSR\) rule/, (bytes) => bytes.writeUInt8(5, RULE_TYPE)],
+  [/is an MSR rule whose steps are not/, (bytes) => bytes.writeUInt8(5, RULE_TYPE)],
   [/has a step of the unknown kind 16/, (bytes) => bytes.writeUInt32LE(16, CHOOSE_STEP)],
   [/belongs to ruleset 3/, (bytes) => bytes.writeUInt8(3, RULE_RULESET)],
   [/reaches bucket -1, which has the unknown hash 1/, (bytes) => bytes.writeUInt8(1, BUCKET_HASH)],
@@ -54,6 +54,6 @@ test('billions of tries for a shard that cannot be placed end in an error', asyn
   assert.throws(() => evaluate(bytes, 0), { code: 'EOPNOTSUPP', message: /rule0 .* retries too often/ });
 });
 
-test('the tunables that Squid appends for MSR rules are passed over', () => {
+test('the tunables that Squid appends for MSR rules do not affect other rules', () => {
   assert.deepEqual(evaluate(Buffer.concat([compiled, Buffer.alloc(8, 100)]), 0), [0]);
 });

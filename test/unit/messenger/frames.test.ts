@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import fc from 'fast-check';
 import { ReceiveBuffer } from '../../../src/ceph/messenger/receive-buffer.js';
-import { crcCodec } from '../../../src/ceph/messenger/v2/crc-codec.js';
+import { CrcCodec } from '../../../src/ceph/messenger/v2/crc-codec.js';
 import { FrameReader } from '../../../src/ceph/messenger/v2/frame-reader.js';
 import { PREAMBLE_LENGTH, writePreamble, type Frame } from '../../../src/ceph/messenger/v2/frame.js';
 import { SecureCodec } from '../../../src/ceph/messenger/v2/secure-codec.js';
@@ -10,7 +10,7 @@ import { SecureCodec } from '../../../src/ceph/messenger/v2/secure-codec.js';
 // The nonces are about to carry, and the two ends have them the other way round.
 const [key, one, other] = [Buffer.alloc(16, 1), Buffer.alloc(12, 0xfe), Buffer.alloc(12, 0xff)];
 const ends = {
-  crc: () => [crcCodec, crcCodec],
+  crc: () => [new CrcCodec(), new CrcCodec()],
   secure: () => [new SecureCodec(Buffer.concat([key, one, other])), new SecureCodec(Buffer.concat([key, other, one]))],
 };
 
@@ -101,12 +101,34 @@ for (const [mode, newEnds] of Object.entries(ends)) {
 test('a declared length beyond the limit is refused before anything is allocated for it', () => {
   const preamble = Buffer.alloc(PREAMBLE_LENGTH);
   writePreamble(preamble, 17, [41, 2 ** 32 - 1]);
-  assert.throws(() => read(crcCodec, preamble, [PREAMBLE_LENGTH]), /exceeds the limit/);
+  assert.throws(() => read(new CrcCodec(), preamble, [PREAMBLE_LENGTH]), /exceeds the limit/);
 });
 
 test('a frame that its sender aborted is skipped', () => {
-  const aborted = encode(crcCodec, [{ tag: 17, segments: [Buffer.from('head'), Buffer.from('body')] }]);
+  const aborted = encode(new CrcCodec(), [{ tag: 17, segments: [Buffer.from('head'), Buffer.from('body')] }]);
   aborted[aborted.length - 13] = 0x1;
   const next = { tag: 18, segments: [Buffer.from('next')] };
-  assert.deepEqual(read(crcCodec, Buffer.concat([aborted, encode(crcCodec, [next])]), [1000]), [next]);
+  assert.deepEqual(read(new CrcCodec(), Buffer.concat([aborted, encode(new CrcCodec(), [next])]), [1000]), [next]);
+});
+
+test("a daemon's first frame decides whether its segments have CRCs", () => {
+  const frame = { tag: 18, segments: [Buffer.from('payload')] };
+  const withCrc = encode(new CrcCodec(), [frame]);
+  const without = Buffer.from(withCrc).fill(0, withCrc.length - 4);
+  const readAll = (...wire: Buffer[]) => read(new CrcCodec(), Buffer.concat(wire), [1000]);
+  assert.deepEqual(readAll(without, without), [frame, frame]);
+  assert.throws(() => readAll(withCrc, without), /bad CRC/);
+});
+
+test('the space that an idle socket holds keeps no large message alive', () => {
+  for (const behind of [0, 1, 100]) {
+    const input = new ReceiveBuffer();
+    const length = 4 << 20;
+    assert.equal(input.take(length), undefined);
+    input.space().fill(7, 0, length + behind);
+    input.received(length + behind);
+    const message = input.take(length)!;
+    assert.notEqual(input.space().buffer, message.buffer);
+    assert.deepEqual(input.take(behind), Buffer.alloc(behind, 7));
+  }
 });

@@ -55,12 +55,12 @@ test('noise after a banner ends that connection with an error', async () => {
 });
 
 test('missing features are named', async () => {
-  const mask = new Encoder().u64((1n << 38n) | (1n << 53n)).finish();
+  const mask = new Encoder().u64((1n << 49n) | (1n << 53n)).finish();
   const channel = {
     sendControl() {},
     nextControl: async () => ({ tag: Tag.identMissingFeatures, payload: new Decoder(mask) }),
   };
   await assert.rejects(startSession(channel as any, { ...context, target: address }, address), {
-    message: 'the daemon requires features that cephlet lacks: CRUSH_MSR, bit 53',
+    message: 'the daemon requires features that cephlet lacks: SERVER_SQUID, bit 53',
   });
 });

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { NO_OSD, objectHash, OsdMap, pgSeedOf, StringHashType } from '../../../src/ceph/osdmap/index.js';
+import { cephRelease } from '../../harness/ceph-release.js';
 import {
   ALGORITHMS,
   compileCrush,
@@ -15,7 +16,6 @@ import {
 } from '../../harness/crush-maps.js';
 import {
   assertPlacesAsOsdmaptool,
-  cephRelease,
   dumpOsdMap,
   encodeFullMap,
   IN,

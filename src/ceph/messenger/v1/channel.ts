@@ -13,7 +13,7 @@ const Tag = { close: 6, message: 7, ack: 8, keepalive: 9, keepalive2: 14, keepal
 /** ceph_msg_header and ceph_msg_footer. */
 const HEADER_LENGTH = 53;
 const FOOTER_LENGTH = 21;
-const FooterFlag = { complete: 1, signed: 4 } as const;
+const FooterFlag = { complete: 1, noDataCrc: 2, signed: 4 } as const;
 
 interface Header {
   sequence: number;
@@ -128,8 +128,11 @@ export class ChannelV1 implements Channel {
     const [front, middle, data] = header.lengths.map((length) => body.raw(length)) as [Buffer, Buffer, Buffer];
     const crcs = [body.u32(), body.u32(), body.u32()];
     const signature = body.bigU64();
-    if (!(body.u8() & FooterFlag.complete)) return undefined;
-    if ([front, middle, data].some((part, index) => crc32c(0, part) !== crcs[index])) {
+    const flags = body.u8();
+    if (!(flags & FooterFlag.complete)) return undefined;
+    // The flag is not signed. The CRC is, so a daemon that did give one cannot be made to seem not to have.
+    const covered = flags & FooterFlag.noDataCrc && crcs[2] === 0 ? [front, middle] : [front, middle, data];
+    if (covered.some((part, index) => crc32c(0, part) !== crcs[index])) {
       throw new DecodeError('a message has a bad CRC');
     }
     if (this.signingKey && signature !== this.#signature(header, crcs)) {

@@ -9,6 +9,8 @@ import {
   segmentLengths,
   writePreamble,
   type FrameCodec,
+  type FrameLayout,
+  type Segments,
 } from './frame.js';
 
 const SEED = 0xffff_ffff;
@@ -22,17 +24,13 @@ function crcOf(pieces: readonly Buffer[]): number {
   return crc;
 }
 
-function checked(buffer: Buffer, start: number, length: number, crcOffset: number): Buffer {
-  const segment = length === 0 ? EMPTY : buffer.subarray(start, start + length);
-  if (crc32c(SEED, segment) !== buffer.readUInt32LE(crcOffset)) throw new DecodeError('a frame segment has a bad CRC');
-  return segment;
-}
-
 /** Messenger v2.1's crc mode: preamble, first segment and its CRC, then any other segments and an epilogue. */
-export const crcCodec: FrameCodec = {
-  headLength: PREAMBLE_LENGTH,
+export class CrcCodec implements FrameCodec {
+  readonly headLength = PREAMBLE_LENGTH;
+  /** With `ms_crc_data = false` a daemon sends zeros for every segment's CRC. Its first frame tells, once and for all. */
+  #peerSendsCrcs: boolean | undefined;
 
-  encode(tag, segments, out) {
+  encode(tag: number, segments: Segments, out: Buffer[]): void {
     const lengths = segmentLengths(segments);
     const firstLength = lengths[0]!;
     const head = Buffer.allocUnsafe(PREAMBLE_LENGTH + (firstLength && firstLength + CRC_LENGTH));
@@ -54,29 +52,41 @@ export const crcCodec: FrameCodec = {
       if (present) for (const piece of segments[index]!) out.push(piece);
     }
     out.push(epilogue);
-  },
+  }
 
-  decodeHead: readPreamble,
+  decodeHead(buffer: Buffer, offset: number): FrameLayout {
+    return readPreamble(buffer, offset);
+  }
 
-  bodyLength({ lengths }) {
+  bodyLength({ lengths }: FrameLayout): number {
     let length = (lengths[0] ? CRC_LENGTH : 0) + (lengths.length > 1 ? EPILOGUE_LENGTH : 0);
     for (const segmentLength of lengths) length += segmentLength;
     return length;
-  },
+  }
 
-  decodeBody(layout, buffer, offset) {
+  decodeBody(layout: FrameLayout, buffer: Buffer, offset: number): Buffer[] | undefined {
     const { lengths } = layout;
     const firstLength = lengths[0]!;
-    const segments = [firstLength ? checked(buffer, offset, firstLength, offset + firstLength) : EMPTY];
+    const segments = [firstLength ? this.#checked(buffer, offset, firstLength, offset + firstLength) : EMPTY];
     if (lengths.length === 1) return segments;
 
     const epilogue = offset + this.bodyLength(layout) - EPILOGUE_LENGTH;
     if (!isComplete(buffer[epilogue]!)) return undefined;
     let start = offset + (firstLength && firstLength + CRC_LENGTH);
     for (let index = 1; index < lengths.length; index++) {
-      segments.push(checked(buffer, start, lengths[index]!, epilogue + 1 + (index - 1) * CRC_LENGTH));
+      segments.push(this.#checked(buffer, start, lengths[index]!, epilogue + 1 + (index - 1) * CRC_LENGTH));
       start += lengths[index]!;
     }
     return segments;
-  },
-};
+  }
+
+  #checked(buffer: Buffer, start: number, length: number, crcOffset: number): Buffer {
+    const segment = length === 0 ? EMPTY : buffer.subarray(start, start + length);
+    const given = buffer.readUInt32LE(crcOffset);
+    this.#peerSendsCrcs ??= given !== 0 || crc32c(SEED, segment) === 0;
+    if (given !== (this.#peerSendsCrcs ? crc32c(SEED, segment) : 0)) {
+      throw new DecodeError('a frame segment has a bad CRC');
+    }
+    return segment;
+  }
+}

@@ -1,11 +1,11 @@
 import { checkLength, LARGEST_GREETING } from '../channel.js';
 import type { ReceiveBuffer } from '../receive-buffer.js';
-import { crcCodec } from './crc-codec.js';
+import { CrcCodec } from './crc-codec.js';
 import type { Frame, FrameCodec, FrameLayout } from './frame.js';
 
 /** Cuts a byte stream into frames. */
 export class FrameReader {
-  codec: FrameCodec = crcCodec;
+  codec: FrameCodec = new CrcCodec();
   /** The longest frame body to accept. */
   limit = LARGEST_GREETING;
   #layout: FrameLayout | undefined;
