@@ -8,6 +8,7 @@ import type { Catalog } from './catalog.js';
 import { CsiError, isFinal } from './errors.js';
 import type { Fields } from './messages.js';
 import { deviceNumberOf } from './mount-identity.js';
+import { attachFencing } from './other-writers.js';
 import { Parameters } from './parameters.js';
 import { refuseEncrypted } from './protection.js';
 import type { StagedVolume, StagedVolumes } from './staged-volumes.js';
@@ -68,19 +69,33 @@ export class Attachments {
         namespace: bound?.claim?.namespace ?? found?.entry.owner,
         pvc: bound?.claim?.name,
       },
-      isOutOfService: async (node) => (await kubernetes?.node(node, { signal: call.signal }))?.outOfService ?? false,
+      ...this.#fencing(volumeId, call),
       learnMultiNode: async () => {
         if (!(await kubernetes?.volume(volumeId, { signal: call.signal }))?.multiNode) return false;
         volume.context = { ...volume.context, [MULTI_NODE_KEY]: 'true' };
         this.records.save(volume);
         return true;
       },
+    };
+    return (onDevice) => stager.stage({ ...staging, onDevice }, found);
+  }
+
+  /** A lost node's pod may move to a node that has the shared image already, where the kubelet only publishes it. */
+  async fenceLostWriters({ volumeId, access }: StagedVolume, call: Call): Promise<void> {
+    if (!access.block || !access.multiNode || access.readOnly) return;
+    await attachFencing(this.#fencing(volumeId, call), (outOfService = []) =>
+      this.engine.fenceWriters(volumeId, outOfService, { signal: call.signal }),
+    );
+  }
+
+  #fencing(volumeId: string, { signal, log }: Call): Pick<Staging, 'isOutOfService' | 'warn'> {
+    return {
+      isOutOfService: async (node) => (await this.kubernetes?.node(node, { signal }))?.outOfService ?? false,
       warn: (reason, message) => {
-        call.log.warn({ reason }, message);
+        log.warn({ reason }, message);
         this.warn(volumeId, reason, message);
       },
     };
-    return (onDevice) => stager.stage({ ...staging, onDevice }, found);
   }
 
   noteDevice(volume: StagedVolume, device: string | undefined): void {

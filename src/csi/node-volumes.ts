@@ -85,6 +85,7 @@ export class NodeVolumes {
     await this.#checkTarget(volume, target, publication);
     await prepareMountPoint(target, dirname(target), call);
     const status = await this.#ensureUsable(volume, call);
+    if (!publication.readOnly) await this.attachments.fenceLostWriters(volume, call);
     volume.publications[target] = publication;
     this.records.save(volume);
     let isNew = false;

@@ -5,7 +5,7 @@ import type { Staging } from './backend.js';
  * Attaches a volume, and has the engine fence its other writers on nodes that are tainted out-of-service. Those are the
  * holder that the engine refuses us for, or any of the nodes that it says we share the volume with.
  */
-export async function attachFencing<Status extends VolumeStatus>(
+export async function attachFencing<Status extends VolumeStatus | undefined>(
   staging: Pick<Staging, 'isOutOfService' | 'warn'>,
   attach: (outOfService: string[] | undefined) => Promise<Status>,
 ): Promise<Status> {
@@ -22,7 +22,7 @@ export async function attachFencing<Status extends VolumeStatus>(
   for (;;) {
     try {
       const status = await attach(outOfService.length > 0 ? [...outOfService] : undefined);
-      if (!(await findMore(status.otherWriters ?? []))) return status;
+      if (!(await findMore(status?.otherWriters ?? []))) return status;
     } catch (error) {
       if (!(error instanceof VolumeInUseError)) throw error;
       if (await findMore([error.holder.node])) continue;

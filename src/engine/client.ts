@@ -97,6 +97,11 @@ export class EngineClient {
     return this.#call('waitForSize', { volumeId, size }, options);
   }
 
+  /** Displaces a multi-writer image's writers as attaching it does. Undefined from an engine that has no such call. */
+  fenceWriters(volumeId: string, outOfService: string[], options?: CallOptions): Promise<VolumeStatus | undefined> {
+    return tolerate(this.#call('fenceWriters', { volumeId, outOfService }, options), 'ENOSYS');
+  }
+
   /** Gives a served volume a rotated key. Another user's key is used from the volume's next Ceph client on. */
   replaceKey(volumeId: string, { user, key }: Pick<Credentials, 'user' | 'key'>, options?: CallOptions): Promise<void> {
     return this.#call('replaceKey', { volumeId, user, key }, options);

@@ -16,7 +16,7 @@ import { lineLink } from './line-link.js';
 import { controlSocketPath } from './protocol.js';
 import { Rpc, type Handlers } from './rpc.js';
 
-const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize', 'replaceKey', 'metrics'];
+const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize', 'replaceKey', 'fenceWriters', 'metrics'];
 const FLUSH_LIMIT_MS = 20_000;
 
 export interface KeeperOptions {

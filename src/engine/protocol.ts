@@ -75,6 +75,7 @@ export type AttachRequest = z.infer<typeof attachSchema>;
 
 export const detachSchema = z.strictObject({ volumeId: name });
 export const replaceKeySchema = z.strictObject({ volumeId: name, user: name, key: name });
+export const fenceWritersSchema = z.strictObject({ volumeId: name, outOfService: z.array(name) });
 export const statusSchema = z.strictObject({ volumeId: name.optional() });
 export const waitForSizeSchema = z.strictObject({ volumeId: name, size: z.int().nonnegative() });
 
@@ -112,7 +113,7 @@ export interface VolumeStatus extends AttachmentStatus {
   labels: Labels;
   /** The cephx user, if the monitors no longer take its key. I/O stops with the present monitor session, or has. */
   refusedUser?: string | undefined;
-  /** Only in the answer to an attach of a multi-writer image: the other nodes that write to it. */
+  /** Only in the answer to `attach` and `fenceWriters`, for a multi-writer image: the other nodes that write to it. */
   otherWriters?: string[] | undefined;
 }
 

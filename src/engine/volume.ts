@@ -68,10 +68,12 @@ export class Volume {
       const health = this.status?.health;
       if (health === 'dead' || health === 'fenced') await this.#remove(signal);
       if (this.#state.name === 'absent') await this.#start(request, signal);
-      const attachment = this.#state.name === 'served' ? this.#state.attachment : undefined;
-      const otherWriters = await attachment?.fenceNodes?.(request.outOfService ?? [], { signal });
-      return this.status && { ...this.status, otherWriters };
+      return this.#fenceWriters(request.outOfService ?? [], signal);
     });
+  }
+
+  fenceWriters(outOfService: readonly string[], signal: AbortSignal): Promise<VolumeStatus | undefined> {
+    return this.#inTurn('fencing', signal, () => this.#fenceWriters(outOfService, signal));
   }
 
   detach(signal: AbortSignal): Promise<void> {
@@ -199,6 +201,12 @@ export class Volume {
     this.#record.labels = request.labels ?? this.#record.labels;
     await this.#save(this.#record);
     await attachment.settled({ signal });
+  }
+
+  async #fenceWriters(outOfService: readonly string[], signal: AbortSignal): Promise<VolumeStatus | undefined> {
+    const attachment = this.#state.name === 'served' ? this.#state.attachment : undefined;
+    const otherWriters = await attachment?.fenceNodes?.(outOfService, { signal });
+    return this.status && { ...this.status, otherWriters };
   }
 
   /** Never fails, since `resume` does without it. */

@@ -4,7 +4,15 @@ import { setIoFlusher, tuneMemoryForData } from '../linux/index.js';
 import { ClientPool } from './client-pool.js';
 import { descriptorLink } from './descriptor-link.js';
 import { parcelSchema } from './kept-volumes.js';
-import { attachSchema, detachSchema, parse, replaceKeySchema, statusSchema, waitForSizeSchema } from './protocol.js';
+import {
+  attachSchema,
+  detachSchema,
+  fenceWritersSchema,
+  parse,
+  replaceKeySchema,
+  statusSchema,
+  waitForSizeSchema,
+} from './protocol.js';
 import { Rpc, type Handlers } from './rpc.js';
 import { Volume, type VolumeHost } from './volume.js';
 
@@ -66,6 +74,10 @@ class Worker {
       waitForSize: (params, { signal }) => {
         const { volumeId, size } = parse(waitForSizeSchema, params, 'bad request');
         return this.#with(volumeId, (volume) => volume.waitForSize(size, signal));
+      },
+      fenceWriters: (params, { signal }) => {
+        const { volumeId, outOfService } = parse(fenceWritersSchema, params, 'bad request');
+        return this.#with(volumeId, (volume) => volume.fenceWriters(outOfService, signal));
       },
       replaceKey: (params, { signal }) => {
         const { volumeId, ...login } = parse(replaceKeySchema, params, 'bad request');

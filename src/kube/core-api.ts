@@ -129,5 +129,10 @@ async function refusal(action: string, reply: ResponseContext): Promise<CephErro
     .text()
     .then((text) => statusSchema.parse(JSON.parse(text)).message)
     .catch(() => `HTTP status ${reply.httpStatusCode}`);
-  return new CephError(STATUS_CODES[reply.httpStatusCode] ?? 'EIO', `${action}: ${explanation}`);
+  // These pass, so no caller may take them for an answer and give a volume up.
+  const isBusy = reply.httpStatusCode === 429 || reply.httpStatusCode >= 500;
+  return new CephError(
+    isBusy ? 'EHOSTUNREACH' : (STATUS_CODES[reply.httpStatusCode] ?? 'EIO'),
+    `${action}: ${explanation}`,
+  );
 }

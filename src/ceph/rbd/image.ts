@@ -43,6 +43,11 @@ export class Image {
     return this.#state.header;
   }
 
+  /** When the OSD last confirmed the watch on the header, by `performance.now`. */
+  get watchConfirmedAt(): number {
+    return this.#session.watch.confirmedAt;
+  }
+
   /** After `failure`, the last known answer. */
   get ownsLock(): boolean {
     return this.#session.lock.owned;

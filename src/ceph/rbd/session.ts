@@ -47,7 +47,7 @@ export class Session implements Maintenance {
 
   private constructor(
     readonly state: ImageState,
-    private readonly watch: Watch,
+    readonly watch: Watch,
     { lockPolicy, releaseParent }: SessionOptions,
   ) {
     this.peers = new Peers(state, watch.cookie);

@@ -1,3 +1,4 @@
+import { uptime } from 'node:os';
 import { Backoff } from '../../ceph/support/backoff.js';
 import { BLOCKLISTED, CephError, hasCode, toError } from '../../ceph/support/errors.js';
 import { Condition, describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
@@ -146,8 +147,22 @@ export class BlockAttachment implements Attachment {
       if (this.#phase.name === 'open') await this.#phase.session.handOn({ signal });
     } finally {
       this.#frontend?.abandon();
-      await this.#end()?.close({ signal });
+      const session = this.#end();
+      if (session) await Promise.all([this.#saveLastWatch(session), session.close({ signal })]);
     }
+  }
+
+  /** Whichever worker serves the volume next finds no watch. It may be one that was never told of a handover. */
+  async #saveLastWatch({ client, watchAgeMs }: Session): Promise<void> {
+    this.state.lastWatch = { client, uptime: uptime() - watchAgeMs / 1000 };
+    await this.context.save(this.state);
+  }
+
+  #wasJustHandedOver(client: string): boolean {
+    const { lastWatch } = this.state;
+    const ages = [performance.now() - this.#handedOverAt];
+    if (lastWatch?.client === client) ages.push((uptime() - lastWatch.uptime) * 1000);
+    return ages.some((age) => age >= 0 && age < HANDOVER_GRACE_MS);
   }
 
   async stop(options: CallOptions): Promise<void> {
@@ -253,8 +268,10 @@ export class BlockAttachment implements Attachment {
     if (state.doubt) await context.save(state);
     const session = await Session.open(spec, { id: state.imageId }, context, { signal });
     try {
-      const justHandedOver = performance.now() - this.#handedOverAt < HANDOVER_GRACE_MS;
-      await session.inherit({ blocklisted: state.doubt, justHandedOver }, { signal });
+      await session.inherit(
+        (client) => ({ blocklisted: state.doubt, justHandedOver: this.#wasJustHandedOver(client) }),
+        { signal },
+      );
       if (state.doubt) await context.save(Object.assign(state, { doubt: undefined }));
       await session.takeLock({ signal });
       signal.throwIfAborted();

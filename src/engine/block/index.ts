@@ -19,7 +19,7 @@ export const blockKind: AttachmentKind<BlockSpec> = {
   async prepare(spec, context, { signal }) {
     const lease = await connectFor(spec, context, { signal });
     try {
-      await prepareSession(spec, lease, { signal });
+      await prepareSession(spec, context, lease, { signal });
       return lease;
     } catch (error) {
       await lease.release();

@@ -10,11 +10,11 @@ import type { PreviousWriter } from '../writers/writer-record.js';
 export interface Recollection {
   /** Set if the client saw itself blocklisted. The blocklist's entry may have gone since. */
   blocklisted: { heldLock: boolean } | undefined;
-  /** It was handed over so recently that nobody can have taken it for dead. */
+  /** It had its watch for a handover so recently that nobody can have taken it for dead, and gave it up by itself. */
   justHandedOver: boolean;
   /** This worker has just blocklisted it for a neighbouring volume, and it still had its watch then. */
   fencedByUs: boolean;
-  /** It had its watch when a handover began. The first release gives that up even if the volume fails to stop. */
+  /** The volume had its watch when a handover began. The first release gives up watch and lock, and leaves no word of it. */
   watchedBeforeHandover: boolean;
 }
 
@@ -29,10 +29,13 @@ export type OwnershipCheck =
     };
 
 /** An OSD ends a blocklisted client's watch, so a watch that still stands shows that nobody fenced its client. */
-function presenceOf({ entry, presence }: PreviousWriter, known: Recollection): Presence {
-  if (known.blocklisted) return 'blocklisted';
+export function presenceOf({ entry, presence }: PreviousWriter, known: Recollection): Presence {
   if (known.fencedByUs) return 'watching';
-  const leftInOrder = entry.stopped ? known.justHandedOver : entry.shared && known.watchedBeforeHandover;
+  if (known.blocklisted) return 'blocklisted';
+  const isOfFirstRelease = entry.heldLock === undefined;
+  // A shared writer that fails to stop leaves its watch standing.
+  const leftInOrder =
+    (known.justHandedOver && (entry.stopped || !entry.shared)) || (isOfFirstRelease && known.watchedBeforeHandover);
   return presence === 'silent' && leftInOrder ? 'watching' : presence;
 }
 

@@ -16,6 +16,8 @@ const stateSchema = z.object({
   frontend: frontendSchema.optional(),
   /** Set from when a client sees itself blocklisted until its successor has shown that the volume is still ours. */
   doubt: z.object({ heldLock: z.boolean() }).optional(),
+  /** The client that last stopped for a handover, and when it was last known to have its watch, in seconds since boot. */
+  lastWatch: z.object({ client: z.string(), uptime: z.number() }).optional(),
   /** Why the volume must never be written again. */
   fenced: z.string().optional(),
 });

@@ -7,29 +7,44 @@ import { VolumeInUseError, type BlockSpec } from '../protocol.js';
 import type { DisplacedClient } from '../writers/format.js';
 import { HANDOVER_GRACE_MS } from '../writers/succession.js';
 import { FencedError, WriterRecord, type PreviousWriter } from '../writers/writer-record.js';
-import { checkOwnership, type Recollection } from './ownership.js';
+import { checkOwnership, presenceOf, type Recollection } from './ownership.js';
 
 /** Volumes are handed over in turn, so the last of many waits for minutes. */
 const LONGEST_HANDOVER_MS = 300_000;
 
-/** The addresses of the clients for which the `Recollection` of the same name holds. All of a worker's volumes share them. */
+/** For the `Recollection` of the same names: addresses of clients, which a worker's volumes share, and ids of volumes. */
 const fencedByUs = new Set<string>();
 const watchedBeforeHandover = new Set<string>();
-type OwnRecollection = Omit<Recollection, 'fencedByUs' | 'watchedBeforeHandover'>;
+type Recollect = (client: string) => Omit<Recollection, 'fencedByUs' | 'watchedBeforeHandover'>;
 
-function remember(clients: Set<string>, address: EntityAddress, milliseconds: number): void {
-  const client = formatAddress(address);
-  clients.add(client);
-  setTimeout(() => clients.delete(client), milliseconds).unref();
+function remember(set: Set<string>, member: string, milliseconds: number): void {
+  set.add(member);
+  setTimeout(() => set.delete(member), milliseconds).unref();
+}
+
+function recordOf(
+  spec: BlockSpec,
+  context: AttachmentContext,
+  rbd: RbdPool,
+  imageId: string,
+): WriterRecord | undefined {
+  if (spec.access === 'read-only') return undefined;
+  const header = { pool: rbd.pool, name: headerObject(imageId), subject: `image ${spec.image}` };
+  const { engineId, volumeId } = context;
+  return new WriterRecord(header, { node: spec.node, engineId, volumeId, shared: spec.access === 'multi-writer' });
 }
 
 /** Reads what a resume will need, while the previous engine still serves the volume. */
-export async function prepareSession(spec: BlockSpec, { client }: ClientLease, { signal }: CallOptions): Promise<void> {
+export async function prepareSession(
+  spec: BlockSpec,
+  context: AttachmentContext,
+  { client }: ClientLease,
+  { signal }: CallOptions,
+): Promise<void> {
   const rbd = await RbdPool.open(client, spec.pool, { namespace: spec.namespace, signal });
   const { id } = await rbd.info(spec.image, { signal });
-  if (spec.access !== 'multi-writer') return;
-  const watchers = await rbd.pool.listWatchers(headerObject(id), { signal });
-  for (const { address } of watchers) remember(watchedBeforeHandover, address, LONGEST_HANDOVER_MS);
+  if ((await recordOf(spec, context, rbd, id)?.presence({ signal })) !== 'watching') return;
+  remember(watchedBeforeHandover, context.volumeId, LONGEST_HANDOVER_MS);
 }
 
 /** A writer that shares its image gets a client of its own, so that a blocklisting of that client can only mean it. */
@@ -42,6 +57,8 @@ export class Session {
   readonly #record: WriterRecord | undefined;
   /** Whether we have handed our entry on or given it up. */
   #stopped = false;
+  /** Whether the record may name our client. */
+  #entered = false;
 
   private constructor(
     private readonly spec: BlockSpec,
@@ -50,10 +67,7 @@ export class Session {
     private readonly rbd: RbdPool,
     readonly image: Image,
   ) {
-    const header = { pool: rbd.pool, name: headerObject(image.id), subject: `image ${spec.image}` };
-    const { engineId, volumeId } = context;
-    const identity = { node: spec.node, engineId, volumeId, shared: spec.access === 'multi-writer' };
-    this.#record = spec.access === 'read-only' ? undefined : new WriterRecord(header, identity);
+    this.#record = recordOf(spec, context, rbd, image.id);
   }
 
   /** Opens and watches the image. It must not be written before `acquire` or `inherit` has succeeded. */
@@ -85,6 +99,11 @@ export class Session {
     return formatAddress(this.lease.client.address);
   }
 
+  /** How long ago the image's watch was last known to stand. */
+  get watchAgeMs(): number {
+    return this.#stopped ? 0 : performance.now() - this.image.watchConfirmedAt;
+  }
+
   get osdCount(): number {
     return this.lease.client.osdMap.upCount;
   }
@@ -97,6 +116,7 @@ export class Session {
 
   /** Decides whether this node may begin to use the image. */
   async acquire({ outOfService, signal }: StartOptions): Promise<void> {
+    this.#entered = true;
     await this.#record?.acquire(outOfService, { heldLock: false }, { signal });
     await this.#fenceDisplaced({ signal });
     if (this.spec.access !== 'single-writer') return;
@@ -104,21 +124,29 @@ export class Session {
   }
 
   /** Takes the place of this node's previous client, and fences it. FencedError if the volume may no longer be ours. */
-  async inherit(known: OwnRecollection, { signal }: CallOptions): Promise<void> {
+  async inherit(recollect: Recollect, { signal }: CallOptions): Promise<void> {
     if (!this.#record) return;
     let watching: EntityAddress | undefined;
     await this.lease.client.waitForLatestMap({ signal });
     await this.#record.inherit(
       async (previous) => {
-        watching = previous.presence === 'watching' ? previous.entry.address : undefined;
-        return { heldLock: await this.#proveOwnership(previous, known, { signal }) };
+        const client = formatAddress(previous.entry.address);
+        const known = {
+          ...recollect(client),
+          fencedByUs: fencedByUs.has(client),
+          watchedBeforeHandover: watchedBeforeHandover.has(this.context.volumeId),
+        };
+        watching = presenceOf(previous, known) === 'watching' ? previous.entry.address : undefined;
+        const heldLock = await this.#proveOwnership(previous, known, { signal });
+        this.#entered = true;
+        return { heldLock };
       },
       { signal },
     );
     await this.#fenceDisplaced({ signal, watching });
   }
 
-  /** Fences the image's other writers on these nodes, and returns the nodes of those that remain. */
+  /** Fences the image's other writers that are silent or on these nodes, and returns the nodes of those that remain. */
   async fenceNodes(nodes: readonly string[], options: CallOptions): Promise<string[]> {
     const remaining = (await this.#record?.displace(nodes, options)) ?? [];
     await this.#fenceDisplaced(options);
@@ -153,7 +181,7 @@ export class Session {
   /** Never fails. */
   async close(options: CallOptions = {}): Promise<void> {
     // Closing the client first leaves its watch standing, which is how the successor knows that nobody fenced it.
-    if (this.spec.access === 'multi-writer' && !this.#stopped) await this.lease.release();
+    if (this.spec.access === 'multi-writer' && this.#entered && !this.#stopped) await this.lease.release();
     await this.image.close(options).catch((error: unknown) => this.#warn(error, 'the image did not close cleanly'));
     await this.lease.release();
   }
@@ -166,21 +194,16 @@ export class Session {
   }
 
   /** Other clients of Ceph know nothing of our record, so their traces are looked for. Returns whether we hold the lock. */
-  async #proveOwnership(previous: PreviousWriter, known: OwnRecollection, { signal }: CallOptions): Promise<boolean> {
+  async #proveOwnership(previous: PreviousWriter, known: Recollection, { signal }: CallOptions): Promise<boolean> {
     const { image, toleratedWatchers = 0 } = this.spec;
-    const client = formatAddress(previous.entry.address);
-    const check = checkOwnership(previous, {
-      ...known,
-      fencedByUs: fencedByUs.has(client),
-      watchedBeforeHandover: watchedBeforeHandover.has(client),
-    });
+    const check = checkOwnership(previous, known);
     if (check.name === 'fenced') throw new FencedError(`this node's client of image ${image} ${check.reason}`);
     let holdsLock = false;
     if (check.lock && this.image.info.features.includes('exclusive-lock')) {
       const owner = await this.rbd.lockOwner({ id: this.image.id }, { signal });
       holdsLock = owner !== undefined && previous.clients.some((address) => sameProcess(owner.address, address));
       // Once we have blocklisted the owner ourselves, a client that was waiting for the lock takes it without asking.
-      if (!holdsLock && !fencedByUs.has(client)) {
+      if (!holdsLock && !known.fencedByUs) {
         throw new FencedError(`another client broke the lock of image ${image}, and may have written to it`);
       }
     }
@@ -198,7 +221,7 @@ export class Session {
     const fence = async ({ address, seconds }: DisplacedClient): Promise<void> => {
       // Adding an address again changes nothing, not even its expiry.
       if (client.osdMap.isBlocklisted(address)) return;
-      if (watching && sameProcess(watching, address)) remember(fencedByUs, address, HANDOVER_GRACE_MS);
+      if (watching && sameProcess(watching, address)) remember(fencedByUs, formatAddress(address), HANDOVER_GRACE_MS);
       this.context.log.warn({ image: this.spec.image, client: formatAddress(address) }, 'fencing the previous writer');
       await client.blocklist(address, { seconds, signal });
     };

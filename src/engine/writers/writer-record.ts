@@ -107,12 +107,21 @@ export class WriterRecord {
     });
   }
 
-  /** Displaces the writers on these nodes, and returns the nodes of the other writers that remain. */
+  /** What the cluster shows of the client that this node's entry names, if it has one. */
+  async presence({ signal }: CallOptions): Promise<Presence | undefined> {
+    const { record, presenceOf } = await this.#read(signal);
+    const entry = record.writers.find((writer) => isSameWriter(writer, this.identity));
+    return entry && presenceOf(entry);
+  }
+
+  /** Displaces the writers that are silent or on these nodes, and returns the nodes of the others that remain. */
   async displace(nodes: readonly string[], { signal }: CallOptions): Promise<string[]> {
     let remaining: Writer[] = [];
-    await this.#change(signal, ({ record }) => {
+    await this.#change(signal, ({ record, presenceOf }) => {
       const us = this.#requireEntry(record);
-      const rivals = record.writers.filter((writer) => writer !== us && nodes.includes(writer.node));
+      const isLost = (writer: Writer): boolean =>
+        nodes.includes(writer.node) || (!writer.stopped && presenceOf(writer) === 'silent');
+      const rivals = record.writers.filter((writer) => writer !== us && isLost(writer));
       remaining = record.writers.filter((writer) => writer !== us && !rivals.includes(writer));
       return rivals.length > 0 ? withWriter(record, us, rivals) : 'unchanged';
     });

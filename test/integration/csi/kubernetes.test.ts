@@ -174,6 +174,29 @@ describe('a node plugin that has the Kubernetes API', async () => {
     await plain.deleteVolume(request);
   });
 
+  it('fences an out-of-service node when its pod moves to a node that has their shared volume already', async () => {
+    const shared = rawBlock('MULTI_NODE_MULTI_WRITER');
+    const request = await claim('shared', shared);
+    delete objects[`nodes/${plain.node.name}`];
+    const holder = await plain.mount(request, shared);
+    await client.call('NodeStageVolume', request);
+    await client.call('NodePublishVolume', request);
+    await writeDevice(holder.targetPath, 0, Buffer.alloc(4096, 1));
+
+    objects[`nodes/${plain.node.name}`] = {
+      spec: { taints: [{ key: 'node.kubernetes.io/out-of-service', effect: 'NoExecute' }] },
+    };
+    const moved = { ...request, targetPath: `${request.targetPath}-moved` };
+    await client.call('NodePublishVolume', moved);
+    await assert.rejects(writeDevice(holder.targetPath, 0, Buffer.alloc(4096, 2)), { code: 'EIO' });
+    await writeDevice(moved.targetPath, 0, Buffer.alloc(4096, 3));
+
+    await plain.unmount(holder);
+    for (const each of [request, moved]) await client.call('NodeUnpublishVolume', each);
+    await client.call('NodeUnstageVolume', request);
+    await plain.deleteVolume(request);
+  });
+
   it('asks on the claim for a key that was rotated, and takes it from the Secret', async () => {
     const request = await claim('rotated', rawBlock());
     await client.call('NodeStageVolume', request);

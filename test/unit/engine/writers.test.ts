@@ -92,6 +92,13 @@ test('what a new client must prove follows from what became of the old one', () 
   assert.equal(check({}, 'silent'), 'lock true, watchers without-lock');
   assert.equal(check({}, 'watching'), 'lock false, watchers never');
   assert.equal(check({}, 'silent', { blocklisted: { heldLock: false } }), 'lock false, watchers always');
+  assert.equal(check({}, 'silent', { watchedBeforeHandover: true }), 'lock false, watchers never');
+  assert.equal(
+    check({ heldLock: false }, 'silent', { watchedBeforeHandover: true }),
+    'lock false, watchers without-lock',
+  );
+  assert.equal(check({ heldLock: false }, 'silent', { justHandedOver: true }), 'lock false, watchers never');
+  assert.equal(check({ heldLock: true }, 'silent', { justHandedOver: true }), 'lock true, watchers never');
   assert.equal(check({ heldLock: true }, 'watching'), 'lock true, watchers never');
   assert.equal(check({ heldLock: true, stopped: true }, 'silent'), 'lock false, watchers without-lock');
   assert.equal(check({ shared: true }, 'blocklisted', { fencedByUs: true }, peers), 'lock false, watchers never');

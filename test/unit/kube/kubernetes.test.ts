@@ -146,11 +146,13 @@ test('warnings are limited in number, and return after five minutes', () => {
 test('failures name the request and the cause, and quote nothing of a Secret', async (t) => {
   const { kube, server, port } = await serve(t, {
     'nodes/denied': (response) => response.writeHead(403).end('{"message":"cannot get resource nodes"}'),
+    'nodes/busy': (response) => response.writeHead(429).end(),
     'nodes/proxied': (response) => response.writeHead(502).end('<html>'),
     'namespaces/n/secrets/s': (response) => response.end('{"data": hunter2'),
   });
   await assert.rejects(kube.node('denied'), { code: 'EACCES', message: 'read Node denied: cannot get resource nodes' });
-  await assert.rejects(kube.node('proxied'), { code: 'EIO', message: 'read Node proxied: HTTP status 502' });
+  await assert.rejects(kube.node('busy'), { code: 'EHOSTUNREACH' });
+  await assert.rejects(kube.node('proxied'), { code: 'EHOSTUNREACH', message: 'read Node proxied: HTTP status 502' });
   const pv = {
     name: 'a',
     attributes: {},
