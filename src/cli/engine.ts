@@ -32,7 +32,7 @@ export function engineCommand(): Command {
     .action(async (flags: Flags) => {
       const stateDirectory = resolve(flags.stateDir);
       if (!flags.worker) return runKeeper(stateDirectory, flags, createLog(flags));
-      const { runWorker } = await import('../engine/worker.js');
+      const { runWorker } = await import('../engine/worker/worker.js');
       await runWorker(stateDirectory, createLog(flags));
     });
 }
@@ -53,7 +53,7 @@ async function runKeeper(stateDirectory: string, flags: Flags, log: Log): Promis
   // Before the keeper's modules load, since it is loading them that makes the heap grow.
   const { tuneMemoryForWaiting } = await import('../linux/index.js');
   tuneMemoryForWaiting();
-  const { Keeper } = await import('../engine/keeper.js');
+  const { Keeper } = await import('../engine/keeper/keeper.js');
   const program = [...WORKER_NODE_FLAGS, ...process.execArgv, ...process.argv.slice(1, 2)];
   const options = ['--worker', '--state-dir', stateDirectory, '--log-level', logLevel];
   const keeper = new Keeper({

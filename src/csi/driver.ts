@@ -13,7 +13,7 @@ import { Connections } from './connections.js';
 import { controllerService } from './controller.js';
 import { identityService } from './identity.js';
 import { inventoryService } from './inventory.js';
-import { Patrol } from './node-health.js';
+import { NodeReconciler } from './node-health.js';
 import { NodeVolumes } from './node-volumes.js';
 import { nodeService } from './node.js';
 import type { DriverOptions, DriverType } from './options.js';
@@ -34,7 +34,7 @@ export async function startDriver(
   const catalog = new Catalog(BACKENDS[type](options), connections);
   const server = new CsiServer(log);
   let volumes: NodeVolumes | undefined;
-  let patrol: Patrol | undefined;
+  let reconciler: NodeReconciler | undefined;
 
   server.add('Identity', identityService(options));
   if (options.controller) {
@@ -46,7 +46,7 @@ export async function startDriver(
     volumes = new NodeVolumes(nodeId, catalog, new EngineClient(stateDirectory), records, kubernetes);
     const locks: Locks = new Map();
     server.add('Node', nodeService(options, catalog.backend, volumes, kubernetes), locks);
-    patrol = new Patrol(volumes, kubernetes, locks, log);
+    reconciler = new NodeReconciler(volumes, kubernetes, locks, log);
   }
   const metrics =
     options.metrics &&
@@ -58,7 +58,7 @@ export async function startDriver(
   return async () => {
     health?.close().closeAllConnections();
     metrics?.close().closeAllConnections();
-    patrol?.stop();
+    reconciler?.stop();
     await server.close();
     await connections.close();
   };

@@ -58,19 +58,19 @@ export async function diagnose(
   return status?.problem ? { status: 'DEGRADED', reason: 'SlowRequests', message: status.problem } : undefined;
 }
 
-const PATROL_MS = 3000;
+const ROUND_MS = 3000;
 const VISIT_MS = 60_000;
 const PAUSE_AFTER_FAILURE_MS = 20_000;
 
 /** How long a trouble must last to be worth an Event. A handover or a worker's restart on a busy node is not. */
 const PATIENCE_MS: Record<string, number> = {
   VolumeRecovering: 30_000,
-  SlowRequests: PATROL_MS / 2,
+  SlowRequests: ROUND_MS / 2,
   KeyRefused: PAUSE_AFTER_FAILURE_MS / 2,
 };
 
 /** Remembers since when each volume has had its present trouble. */
-export class Troubles {
+export class HealthDebouncer {
   readonly #present = new WeakMap<object, { reason: string; since: number }>();
 
   /** Notes what was seen, and says whether it has lasted long enough to be reported. */
@@ -87,11 +87,11 @@ export class Troubles {
 }
 
 /** Does what no call from the kubelet prompts: Events, reviving dead volumes, rotated keys, and detaches that are owed. */
-export class Patrol {
-  readonly #timer = setInterval(() => this.#round(), PATROL_MS).unref();
+export class NodeReconciler {
+  readonly #timer = setInterval(() => this.#round(), ROUND_MS).unref();
   /** A volume is left alone while its call is here. */
   readonly #visits = new Map<string, Call>();
-  readonly #troubles = new Troubles();
+  readonly #troubles = new HealthDebouncer();
   readonly #nextFetch = new WeakMap<StagedVolume, number>();
   #stopped = false;
 

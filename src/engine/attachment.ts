@@ -2,7 +2,7 @@
 import type { RadosClient } from '../ceph/rados/index.js';
 import type { Log } from '../ceph/support/log.js';
 import type { CallOptions } from '../ceph/support/wait.js';
-import type { AttachmentStatus, IoCounts, VolumeSpec } from './protocol.js';
+import type { AttachmentStatus, IoCounts, VolumeSpec } from './control/protocol.js';
 
 export interface ClientLease {
   readonly client: RadosClient;

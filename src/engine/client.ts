@@ -3,14 +3,22 @@ import { Backoff } from '../ceph/support/backoff.js';
 import { CephError, hasCode, toError, tolerate } from '../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
 import { connectUnix } from '../linux/index.js';
-import { lineLink } from './line-link.js';
-import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './protocol.js';
-import type { Credentials, EngineMetrics, VolumeStatus } from './protocol.js';
-import { Rpc } from './rpc.js';
+import { lineLink } from './control/line-link.js';
+import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './control/protocol.js';
+import type { Credentials, EngineMetrics, VolumeStatus } from './control/protocol.js';
+import { Rpc } from './control/rpc.js';
 
-export { VolumeInUseError } from './protocol.js';
-export type { BlockSpec, CephfsSpec, Credentials, Health, Labels, Transport, VolumeStatus } from './protocol.js';
-export type { EngineMetrics, IoCounts, VolumeMetrics } from './protocol.js';
+export { VolumeInUseError } from './control/protocol.js';
+export type {
+  BlockSpec,
+  CephfsSpec,
+  Credentials,
+  Health,
+  Labels,
+  Transport,
+  VolumeStatus,
+} from './control/protocol.js';
+export type { EngineMetrics, IoCounts, VolumeMetrics } from './control/protocol.js';
 
 export type BlockRequest = Omit<AttachRequest, 'spec' | 'node'> & Omit<BlockSpec, 'kind'>;
 export type CephfsRequest = Omit<AttachRequest, 'spec'> & Omit<CephfsSpec, 'kind'>;

@@ -1,4 +1,4 @@
-import type { IoCounts, IoOperation } from './protocol.js';
+import type { IoCounts, IoOperation } from './control/protocol.js';
 
 /** The upper bounds of the latency buckets. One more bucket takes what is slower. */
 const BOUNDS_MS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 1000, 5000, 30_000];

@@ -5,8 +5,8 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { toError, tolerate } from '../ceph/support/errors.js';
 import type { Log } from '../ceph/support/log.js';
-import { parseJson } from './line-link.js';
-import { labelsSchema, parse, volumeSpecSchema } from './protocol.js';
+import { parseJson } from './control/line-link.js';
+import { labelsSchema, parse, volumeSpecSchema } from './control/protocol.js';
 
 export const recordSchema = z.object({
   version: z.literal(1),

@@ -5,7 +5,7 @@ import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { EngineClient } from '../../src/engine/client.js';
-import { Rpc } from '../../src/engine/rpc.js';
+import { Rpc } from '../../src/engine/control/rpc.js';
 import { CsiClient, StatusError } from '../harness/csi-client.js';
 import { EngineProcess } from '../harness/engine.js';
 import { cephletCommand, run, start, stop } from '../harness/process.js';

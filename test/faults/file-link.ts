@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Link } from '../../src/engine/rpc.js';
+import type { Link } from '../../src/engine/control/rpc.js';
 
 const POLL_MS = 50;
 

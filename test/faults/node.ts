@@ -5,7 +5,7 @@ import { mkdir, mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { EngineClient } from '../../src/engine/client.js';
-import { Rpc } from '../../src/engine/rpc.js';
+import { Rpc } from '../../src/engine/control/rpc.js';
 import { EngineProcess } from '../harness/engine.js';
 import type { Guest, GuestNetwork } from '../harness/guest.js';
 import { removeLeftovers } from '../harness/leftovers.js';

@@ -109,6 +109,7 @@ export async function startCluster(options: ClusterOptions = {}) {
       await cluster.run(['ceph-mon', '-i', id, '--mkfs', '--monmap', monmap]);
       cluster.startDaemon(`mon.${id}`);
     }
+    if (mgr && mds > 0) await avoidClonerDeadlock(cluster);
     for (const name of helpers) cluster.startDaemon(name);
     await Promise.all(osdIds.map((id) => addOsd(cluster, id)));
     await createPools(cluster, mds > 0, mgr);
@@ -124,6 +125,12 @@ export async function startCluster(options: ClusterOptions = {}) {
 async function lastWords({ layout }: Cluster, name: string, { exitCode, signalCode }: ChildProcess) {
   const log = await readFile(join(layout.directory, 'log', `${name}.log`), 'utf8').catch(() => '');
   return `${name} (${exitCode ?? signalCode ?? 'running'}):\n${log.split('\n').slice(-8).join('\n')}`;
+}
+
+/** See docs/ceph-versions.md. Later releases refuse a clone while no cloner is free, so they keep their four. */
+async function avoidClonerDeadlock(cluster: Cluster) {
+  if (release > 16) return;
+  await cluster.ceph('config', 'set', 'mgr', 'mgr/volumes/max_concurrent_clones', '1', '--force');
 }
 
 /** Below the ephemeral range, so that no outgoing connection takes the port before a monitor binds it. */

@@ -4,7 +4,7 @@ import { BLOCKLISTED, CephError, hasCode, toError } from '../../ceph/support/err
 import { Condition, describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
 import { findNbdDriver } from '../../nbd/kernel-device.js';
 import type { Attachment, AttachmentContext, Predecessor, StartOptions } from '../attachment.js';
-import type { AttachmentStatus, BlockSpec, IoCounts } from '../protocol.js';
+import type { AttachmentStatus, BlockSpec, IoCounts } from '../control/protocol.js';
 import { describeSlowRequests } from '../slow-requests.js';
 import { HANDOVER_GRACE_MS } from '../writers/succession.js';
 import { FencedError } from '../writers/writer-record.js';
@@ -14,7 +14,7 @@ import { startLoop } from './loop-frontend.js';
 import { startNbd } from './nbd-frontend.js';
 import { ResilientDevice } from './resilient-device.js';
 import { discardFrontend, resumeFrontend, type BlockState, type FrontendState } from './saved-state.js';
-import { Session } from './session.js';
+import { ImageLease } from './image-lease.js';
 
 /** Nothing is lost by giving up: the kernel sends unanswered requests to the successor, which fences us first. */
 const SUSPEND_LIMIT_MS = 10_000;
@@ -24,7 +24,7 @@ const RELEASE_WAIT_MS = 10_000;
 const neighbours = new Neighbours();
 
 type Phase =
-  | { name: 'open'; session: Session }
+  | { name: 'open'; lease: ImageLease }
   | { name: 'recovering'; abort: AbortController; lastError?: string }
   | { name: 'fenced'; problem: string }
   | { name: 'ended' };
@@ -46,26 +46,25 @@ export class BlockAttachment implements Attachment {
     private readonly state: BlockState,
   ) {
     this.#kernelSize = state.size;
-    const share = new FairShare(neighbours, () => (this.#phase.name === 'open' ? this.#phase.session.osdCount : 0));
+    const share = new FairShare(neighbours, () => (this.#phase.name === 'open' ? this.#phase.lease.osdCount : 0));
     this.#device = new ResilientDevice(state.size, spec.access === 'read-only', share, (image, error) => {
-      if (this.#phase.name === 'open' && this.#phase.session.image === image)
-        this.#onFailure(this.#phase.session, error);
+      if (this.#phase.name === 'open' && this.#phase.lease.image === image) this.#onFailure(this.#phase.lease, error);
     });
   }
 
   static async start(spec: BlockSpec, context: AttachmentContext, options: StartOptions): Promise<Attachment> {
-    const session = await Session.open(spec, spec.image, context, options);
-    const state: BlockState = { imageId: session.image.id, size: session.image.size };
+    const lease = await ImageLease.open(spec, spec.image, context, options);
+    const state: BlockState = { imageId: lease.image.id, size: lease.image.size };
     const attachment = new BlockAttachment(spec, context, state);
     try {
-      await session.acquire(options);
-      await session.takeLock(options);
+      await lease.acquire(options);
+      await lease.takeLock(options);
       const driver = await findNbdDriver(options);
       if (!driver) context.log.warn({}, 'the kernel has no nbd module: using a loop device over FUSE, which is slower');
-      attachment.#use(session);
+      attachment.#use(lease);
       attachment.#frontend = await (driver ? startNbd(driver, attachment.#host) : startLoop(attachment.#host));
     } catch (error) {
-      await discardFrontend(state.frontend).finally(() => attachment.#release(session));
+      await discardFrontend(state.frontend).finally(() => attachment.#release(lease));
       throw error;
     }
     await attachment.#followSize();
@@ -102,7 +101,7 @@ export class BlockAttachment implements Attachment {
     };
     switch (phase.name) {
       case 'open':
-        return { ...device, health: 'healthy', problem: describeSlowRequests(slow), client: phase.session.client };
+        return { ...device, health: 'healthy', problem: describeSlowRequests(slow), client: phase.lease.client };
       case 'recovering':
         return { ...device, health: 'recovering', problem: `waiting for ${this.#awaited()}` };
       case 'fenced':
@@ -137,23 +136,23 @@ export class BlockAttachment implements Attachment {
   async fenceNodes(nodes: readonly string[], options: CallOptions): Promise<string[] | undefined> {
     if (this.spec.access !== 'multi-writer') return undefined;
     await this.settled(options);
-    return this.#phase.name === 'open' ? this.#phase.session.fenceNodes(nodes, options) : undefined;
+    return this.#phase.name === 'open' ? this.#phase.lease.fenceNodes(nodes, options) : undefined;
   }
 
   async suspend(): Promise<void> {
     const signal = AbortSignal.timeout(SUSPEND_LIMIT_MS);
     try {
       await this.#frontend?.drain({ signal });
-      if (this.#phase.name === 'open') await this.#phase.session.handOn({ signal });
+      if (this.#phase.name === 'open') await this.#phase.lease.handOn({ signal });
     } finally {
       this.#frontend?.abandon();
-      const session = this.#end();
-      if (session) await Promise.all([this.#saveLastWatch(session), session.close({ signal })]);
+      const lease = this.#end();
+      if (lease) await Promise.all([this.#saveLastWatch(lease), lease.close({ signal })]);
     }
   }
 
   /** Whichever worker serves the volume next finds no watch. It may be one that was never told of a handover. */
-  async #saveLastWatch({ client, watchAgeMs }: Session): Promise<void> {
+  async #saveLastWatch({ client, watchAgeMs }: ImageLease): Promise<void> {
     this.state.lastWatch = { client, uptime: uptime() - watchAgeMs / 1000 };
     await this.context.save(this.state);
   }
@@ -184,38 +183,38 @@ export class BlockAttachment implements Attachment {
     };
   }
 
-  /** Returns the session that was in use, which is the caller's to close. */
-  #enter(phase: Phase): Session | undefined {
+  /** Returns the lease that was in use, which is the caller's to close. */
+  #enter(phase: Phase): ImageLease | undefined {
     const previous = this.#phase;
     this.#phase = phase;
     this.#changed.notify();
     if (previous.name === 'recovering') previous.abort.abort();
-    return previous.name === 'open' ? previous.session : undefined;
+    return previous.name === 'open' ? previous.lease : undefined;
   }
 
   /** Requests that are unfinished now never finish: failing them would reach the application. */
-  #end(): Session | undefined {
+  #end(): ImageLease | undefined {
     this.#device.hold();
     return this.#enter({ name: 'ended' });
   }
 
-  async #release(fallback?: Session): Promise<void> {
+  async #release(fallback?: ImageLease): Promise<void> {
     const released = (this.#end() ?? fallback)?.release();
     if (released) await waitFor(released, 'Ceph', AbortSignal.timeout(RELEASE_WAIT_MS)).catch(() => {});
   }
 
-  #use(session: Session): void {
-    this.#enter({ name: 'open', session });
-    this.#device.connect(session.image);
-    session.image.onResize(() => this.#followSize());
-    session.onFailure((error) => this.#onFailure(session, error));
+  #use(lease: ImageLease): void {
+    this.#enter({ name: 'open', lease });
+    this.#device.connect(lease.image);
+    lease.image.onResize(() => this.#followSize());
+    lease.onFailure((error) => this.#onFailure(lease, error));
   }
 
   /** Never fails. */
   #followSize(): Promise<void> {
     const follow = async (): Promise<void> => {
       if (this.#phase.name !== 'open' || !this.#frontend) return;
-      const { size } = this.#phase.session.image;
+      const { size } = this.#phase.lease.image;
       if (size === this.#kernelSize) return;
       if (size !== this.state.size) await this.context.save(Object.assign(this.state, { size }));
       await this.#device.resize(size);
@@ -225,11 +224,11 @@ export class BlockAttachment implements Attachment {
     }));
   }
 
-  #onFailure(session: Session, error: Error): void {
-    if (this.#phase.name !== 'open' || this.#phase.session !== session) return;
+  #onFailure(lease: ImageLease, error: Error): void {
+    if (this.#phase.name !== 'open' || this.#phase.lease !== lease) return;
     if (!hasCode(error, BLOCKLISTED)) return this.#fence(error.message);
-    this.context.log.warn({ client: session.client }, 'blocklisted; checking whether the volume is still ours');
-    this.state.doubt = { heldLock: session.image.ownsLock };
+    this.context.log.warn({ client: lease.client }, 'blocklisted; checking whether the volume is still ours');
+    this.state.doubt = { heldLock: lease.image.ownsLock };
     this.#recover();
   }
 
@@ -266,20 +265,19 @@ export class BlockAttachment implements Attachment {
   async #reopen(signal: AbortSignal): Promise<void> {
     const { spec, context, state } = this;
     if (state.doubt) await context.save(state);
-    const session = await Session.open(spec, { id: state.imageId }, context, { signal });
+    const lease = await ImageLease.open(spec, { id: state.imageId }, context, { signal });
     try {
-      await session.inherit(
-        (client) => ({ blocklisted: state.doubt, justHandedOver: this.#wasJustHandedOver(client) }),
-        { signal },
-      );
+      await lease.inherit((client) => ({ blocklisted: state.doubt, justHandedOver: this.#wasJustHandedOver(client) }), {
+        signal,
+      });
       if (state.doubt) await context.save(Object.assign(state, { doubt: undefined }));
-      await session.takeLock({ signal });
+      await lease.takeLock({ signal });
       signal.throwIfAborted();
     } catch (error) {
-      void session.close();
+      void lease.close();
       throw error;
     }
-    this.#use(session);
+    this.#use(lease);
     await this.#followSize();
   }
 

@@ -1,10 +1,10 @@
 import { closeSync } from 'node:fs';
 import { CephError } from '../../ceph/support/errors.js';
 import type { AttachmentKind } from '../attachment.js';
-import type { BlockSpec } from '../protocol.js';
+import type { BlockSpec } from '../control/protocol.js';
 import { BlockAttachment } from './block-attachment.js';
 import { discardFrontend, parseState } from './saved-state.js';
-import { connectFor, prepareSession } from './session.js';
+import { connectFor, prepareLease } from './image-lease.js';
 
 /** An RBD image as a block device. */
 export const blockKind: AttachmentKind<BlockSpec> = {
@@ -19,7 +19,7 @@ export const blockKind: AttachmentKind<BlockSpec> = {
   async prepare(spec, context, { signal }) {
     const lease = await connectFor(spec, context, { signal });
     try {
-      await prepareSession(spec, context, lease, { signal });
+      await prepareLease(spec, context, lease, { signal });
       return lease;
     } catch (error) {
       await lease.release();

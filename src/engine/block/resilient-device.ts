@@ -2,7 +2,7 @@ import { BLOCKLISTED, hasCode, toError } from '../../ceph/support/errors.js';
 import { deferred, type Deferred } from '../../ceph/support/wait.js';
 import type { BlockDevice } from '../../nbd/block-device.js';
 import { IoMeter } from '../io-meter.js';
-import type { IoCounts } from '../protocol.js';
+import type { IoCounts } from '../control/protocol.js';
 import type { FairShare } from './fair-share.js';
 
 const SLOW_MS = 10_000;

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Predecessor } from '../attachment.js';
-import { parse } from '../protocol.js';
+import { parse } from '../control/protocol.js';
 import type { Frontend, FrontendHost, FrontendKind } from './frontend.js';
 import { loopFrontend, loopStateSchema } from './loop-frontend.js';
 import { nbdFrontend, nbdStateSchema } from './nbd-frontend.js';

@@ -4,7 +4,7 @@ import { MemoryBudget } from '../../ceph/cephfs/index.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import { abortFuse, findMount, unmount } from '../../linux/index.js';
 import type { AttachmentContext, AttachmentKind, ClientLease } from '../attachment.js';
-import { parse, type CephfsSpec } from '../protocol.js';
+import { parse, type CephfsSpec } from '../control/protocol.js';
 import { CephFsMount, type MountHost } from './mount.js';
 import { isCephfsMount } from './mount-options.js';
 import { needsSingleWriter, SingleWriterMount, type MountSite } from './writer/single-writer-mount.js';

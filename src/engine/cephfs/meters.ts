@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import type { FileSystem } from '../../fuse/index.js';
 import { IoMeter } from '../io-meter.js';
-import type { IoCounts } from '../protocol.js';
+import type { IoCounts } from '../control/protocol.js';
 
 const { EDQUOT, EINTR, EIO, ENOSPC, ENOTCONN, ETIMEDOUT } = constants.errno;
 

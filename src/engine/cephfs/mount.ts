@@ -8,11 +8,11 @@ import { describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/supp
 import { FuseServer, mountFuse, type FuseConnection, type FuseHandover } from '../../fuse/index.js';
 import { bindMount, findMount, readMounts, unmount, type MountedAt } from '../../linux/index.js';
 import type { Attachment } from '../attachment.js';
-import type { AttachmentStatus, CephfsSpec, IoCounts } from '../protocol.js';
+import type { AttachmentStatus, CephfsSpec, IoCounts } from '../control/protocol.js';
 import { describeSlowRequests } from '../slow-requests.js';
 import { adaptToFuse, Nodes } from './adapter/index.js';
 import { Coherence } from './coherence/index.js';
-import { Ledger } from './ledger.js';
+import { RecoveryTable } from './recovery-table.js';
 import { MountMeters } from './meters.js';
 import { chooseMount, FUSE_SUBTYPE, isCephfsMount, sourceOf } from './mount-options.js';
 import { NodeIds } from './node-ids.js';
@@ -25,7 +25,7 @@ const UNMOUNT_GRACE_MS = 2000;
 
 export interface SavedState {
   connection: FuseConnection;
-  /** The MDS session's UUID. The ledger has it too, but dies with the keeper. */
+  /** The MDS session's UUID. The table has it too, but dies with the keeper. */
   session?: string | undefined;
   /** Lock waits that a stopped server left unanswered. Their descriptor is the third. */
   waits?: string[] | undefined;
@@ -40,7 +40,7 @@ export interface MountHost {
   connect(options: ConnectOptions): Promise<RadosLease>;
   /** Runs once the client has its MDS session, and before it serves any request. It may refuse. */
   admit?(fs: CephFs, options: CallOptions): Promise<void>;
-  /** The descriptors are the FUSE device, the ledger, and perhaps that of `waits`. */
+  /** The descriptors are the FUSE device, the table, and perhaps that of `waits`. */
   save(state: SavedState, descriptors: readonly number[]): Promise<void>;
   stateDirectory: string;
   budget: MemoryBudget;
@@ -70,8 +70,13 @@ async function locate(spec: MountSpec): Promise<MountedAt | undefined> {
   return isCephfsMount(mount, spec) ? mount : undefined;
 }
 
-async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signal }: CallOptions): Promise<Served> {
-  const files = new OpenFiles(ledger);
+async function connect(
+  spec: MountSpec,
+  host: MountHost,
+  table: RecoveryTable,
+  { signal }: CallOptions,
+): Promise<Served> {
+  const files = new OpenFiles(table);
   const { budget, log, metadata } = host;
   let connections = 0;
   const fs = await CephFs.mount({
@@ -84,7 +89,7 @@ async function connect(spec: MountSpec, host: MountHost, ledger: Ledger, { signa
     stateObserver: files,
     signal,
   });
-  return { fs, ids: new NodeIds(fs, ledger), files };
+  return { fs, ids: new NodeIds(fs, table), files };
 }
 
 export class CephFsMount implements Attachment {
@@ -99,7 +104,7 @@ export class CephFsMount implements Attachment {
     private readonly host: MountHost,
     private readonly descriptor: number,
     private readonly connection: FuseConnection,
-    private readonly ledger: Ledger,
+    private readonly table: RecoveryTable,
     private readonly inherited?: FuseHandover,
   ) {
     this.#server = new FuseServer({ descriptor, connection, handover: inherited, log: host.log });
@@ -116,9 +121,9 @@ export class CephFsMount implements Attachment {
     const choices = chooseMount(spec.mountOptions ?? [], host.syncfsByDefault ?? false);
     const undo: (() => unknown)[] = [];
     try {
-      const ledger = Ledger.create(host.stateDirectory);
-      undo.push(() => ledger.close());
-      const served = await connect(spec, host, ledger, { signal });
+      const table = RecoveryTable.create(host.stateDirectory);
+      undo.push(() => table.close());
+      const served = await connect(spec, host, table, { signal });
       undo.push(() =>
         served.fs.unmount({ signal: AbortSignal.timeout(UNMOUNT_GRACE_MS) }).catch(() => served.fs.abort()),
       );
@@ -144,9 +149,9 @@ export class CephFsMount implements Attachment {
         () => unmount(spec.mountPoint, { lazy: true }),
         () => closeSync(descriptor),
       );
-      await host.save({ connection, session: served.fs.cache.session }, [descriptor, ledger.descriptor]);
+      await host.save({ connection, session: served.fs.cache.session }, [descriptor, table.descriptor]);
       const place = await locate(spec);
-      const mount = new CephFsMount(spec, host, descriptor, connection, ledger);
+      const mount = new CephFsMount(spec, host, descriptor, connection, table);
       mount.#serve(served, place);
       return mount;
     } catch (error) {
@@ -160,14 +165,14 @@ export class CephFsMount implements Attachment {
     spec: MountSpec,
     host: MountHost,
     { connection, waits }: SavedState,
-    [descriptor, ledger, ofWaits]: number[],
+    [descriptor, table, ofWaits]: number[],
   ): CephFsMount {
-    if (descriptor === undefined || ledger === undefined)
+    if (descriptor === undefined || table === undefined)
       throw new CephError('ENOTCONN', 'the mount was lost with the engine that served it');
     const handover = waits && ofWaits !== undefined ? { descriptor: ofWaits, requests: waits } : undefined;
-    const mount = new CephFsMount(spec, host, descriptor, connection, new Ledger(ledger), handover);
+    const mount = new CephFsMount(spec, host, descriptor, connection, new RecoveryTable(table), handover);
     // Before the old session ends, and with it the capabilities that those grants rest on.
-    for (const { node } of mount.ledger.read('file').values()) mount.#server.cache.invalidateAttributes(node);
+    for (const { node } of mount.table.read('file').values()) mount.#server.cache.invalidateAttributes(node);
     const abandon = new AbortController();
     mount.#state = { name: 'resuming', abandon, done: mount.#takeOver(abandon.signal) };
     return mount;
@@ -178,7 +183,7 @@ export class CephFsMount implements Attachment {
       let served: Served | undefined;
       try {
         const place = await locate(this.spec);
-        served = await connect(this.spec, this.host, this.ledger, { signal });
+        served = await connect(this.spec, this.host, this.table, { signal });
         const inheriting = served.files.inherit(served.fs, served.ids, { signal });
         await waitFor(
           inheriting,
@@ -203,7 +208,7 @@ export class CephFsMount implements Attachment {
 
   #save({ cache }: CephFs, handover?: FuseHandover): Promise<void> {
     const state = { connection: this.connection, session: cache.session, waits: handover?.requests };
-    return this.host.save(state, [this.descriptor, this.ledger.descriptor, ...(handover ? [handover.descriptor] : [])]);
+    return this.host.save(state, [this.descriptor, this.table.descriptor, ...(handover ? [handover.descriptor] : [])]);
   }
 
   #serve(served: Served, place: MountedAt | undefined): void {
@@ -343,6 +348,6 @@ export class CephFsMount implements Attachment {
     if (this.#state.name === 'resuming' && this.inherited) closeSync(this.inherited.descriptor);
     this.#state = { name: 'closed' };
     closeSync(this.descriptor);
-    this.ledger.close();
+    this.table.close();
   }
 }

@@ -1,7 +1,7 @@
 import { HEAD, SNAPSHOT_DIRECTORY, type CephFs, type Inode } from '../../ceph/cephfs/index.js';
 import { CephError } from '../../ceph/support/errors.js';
 import { ROOT_NODE } from '../../fuse/index.js';
-import type { Ledger } from './ledger.js';
+import type { RecoveryTable } from './recovery-table.js';
 
 const TAG_SHIFT = 48n;
 const INODE_LIMIT = 1n << TAG_SHIFT;
@@ -15,9 +15,9 @@ export class NodeIds {
 
   constructor(
     private readonly fs: CephFs,
-    private readonly ledger: Ledger,
+    private readonly table: RecoveryTable,
   ) {
-    for (const { tag, snapshot } of ledger.read('snapshot').values()) this.#snapshots[tag] = snapshot;
+    for (const { tag, snapshot } of table.read('snapshot').values()) this.#snapshots[tag] = snapshot;
     this.#snapshots.forEach((snapshot, tag) => this.#tags.set(snapshot, BigInt(tag) << TAG_SHIFT));
   }
 
@@ -46,7 +46,7 @@ export class NodeIds {
     const tag = this.#snapshots.length;
     if (tag === TAG_LIMIT)
       throw new CephError('EOVERFLOW', `this mount has seen ${TAG_LIMIT - 2} snapshots: mount it again`);
-    this.ledger.add({ kind: 'snapshot', tag, snapshot });
+    this.table.add({ kind: 'snapshot', tag, snapshot });
     this.#snapshots.push(snapshot);
     const bits = BigInt(tag) << TAG_SHIFT;
     this.#tags.set(snapshot, bits);

@@ -1,11 +1,11 @@
-/** The mount's open files, locks and unsaved changes, kept in step with the ledger. */
+/** The mount's open files, locks and unsaved changes, kept in step with the table. */
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
 import type { CephFs, FileLock, Inode, OpenFile, StateObserver } from '../../ceph/cephfs/index.js';
 import { CephError } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import type { RemovalListener } from './coherence/kernel-names.js';
-import type { Ledger, RecordOf } from './ledger.js';
+import type { RecoveryTable, RecordOf } from './recovery-table.js';
 import type { NodeIds } from './node-ids.js';
 
 const { O_APPEND, O_DIRECT, O_WRONLY } = constants;
@@ -23,7 +23,7 @@ export class OpenFiles implements StateObserver, RemovalListener {
   /** Called when an eviction has given the mount a new session. */
   onNewSession: (() => void) | undefined;
 
-  constructor(private readonly ledger: Ledger) {}
+  constructor(private readonly table: RecoveryTable) {}
 
   /** Whether a successor would inherit nothing. */
   get isEmpty(): boolean {
@@ -66,7 +66,7 @@ export class OpenFiles implements StateObserver, RemovalListener {
       origin,
       writesThroughPages: true,
     } as const;
-    this.#adopt(this.ledger.add(record), record, file);
+    this.#adopt(this.table.add(record), record, file);
     return handle;
   }
 
@@ -96,17 +96,17 @@ export class OpenFiles implements StateObserver, RemovalListener {
     if (!known) return;
     this.#files.delete(known.record.handle);
     this.#records.delete(file);
-    this.ledger.remove(known.slot);
+    this.table.remove(known.slot);
   }
 
   sessionNamed(uuid: string): void {
     this.sessionClosed();
-    this.#sessionSlot = this.ledger.add({ kind: 'session', uuid });
+    this.#sessionSlot = this.table.add({ kind: 'session', uuid });
     this.onNewSession?.();
   }
 
   sessionClosed(): void {
-    if (this.#sessionSlot !== undefined) this.ledger.remove(this.#sessionSlot);
+    if (this.#sessionSlot !== undefined) this.table.remove(this.#sessionSlot);
     this.#sessionSlot = undefined;
   }
 
@@ -121,9 +121,9 @@ export class OpenFiles implements StateObserver, RemovalListener {
   #mark(slots: Map<Inode, number>, kind: 'risk' | 'removed', inode: Inode, marked: boolean): void {
     const slot = slots.get(inode);
     if (marked) {
-      slots.set(inode, slot ?? this.ledger.add({ kind, inode: inode.number }));
+      slots.set(inode, slot ?? this.table.add({ kind, inode: inode.number }));
     } else if (slot !== undefined) {
-      this.ledger.remove(slot);
+      this.table.remove(slot);
       slots.delete(inode);
     }
   }
@@ -134,28 +134,28 @@ export class OpenFiles implements StateObserver, RemovalListener {
     const after = new Map<FileLock, number>();
     for (const lock of inode.file?.locks.all ?? []) {
       const handle = this.#records.get(lock.handle)?.record.handle ?? 0n;
-      after.set(lock, before.get(lock) ?? this.ledger.add({ kind: 'lock', handle, lock }));
+      after.set(lock, before.get(lock) ?? this.table.add({ kind: 'lock', handle, lock }));
     }
-    for (const [lock, slot] of before) if (!after.has(lock)) this.ledger.remove(slot);
+    for (const [lock, slot] of before) if (!after.has(lock)) this.table.remove(slot);
     if (after.size > 0) this.#lockSlots.set(inode, after);
     else this.#lockSlots.delete(inode);
   }
 
   fileFailed(file: OpenFile): void {
     const known = this.#records.get(file);
-    if (known) this.ledger.replace(known.slot, { ...known.record, failed: true });
+    if (known) this.table.replace(known.slot, { ...known.record, failed: true });
   }
 
-  /** Takes on what earlier workers left in the ledger. Their records stay until ours are there. */
+  /** Takes on what earlier workers left in the table. Their records stay until ours are there. */
   async inherit(fs: CephFs, ids: NodeIds, options: CallOptions): Promise<void> {
-    const { ledger } = this;
-    const sessions = ledger.read('session');
+    const { table } = this;
+    const sessions = table.read('session');
     sessions.delete(this.#sessionSlot ?? -1);
-    const locks = ledger.read('lock');
-    const risks = ledger.read('risk');
+    const locks = table.read('lock');
+    const risks = table.read('risk');
 
     const files = new Map<bigint, { file: OpenFile; locks: FileLock[] }>();
-    for (const [slot, record] of ledger.read('file')) {
+    for (const [slot, record] of table.read('file')) {
       const file = fs.cache.restoreFile(ids.inodeOf(record.node), record.flags, record.caller);
       if (!file.inode.isLive) file.inode.snapshotOrigin = record.origin;
       if (record.failed) file.fail(new CephError('EIO', `data or locks of ${file.inode.toString()} were lost earlier`));
@@ -164,7 +164,7 @@ export class OpenFiles implements StateObserver, RemovalListener {
     }
     for (const { handle, lock } of locks.values()) files.get(handle)?.locks.push(lock);
 
-    for (const [slot, { inode }] of ledger.read('removed')) this.#removedSlots.set(fs.cache.inode(inode), slot);
+    for (const [slot, { inode }] of table.read('removed')) this.#removedSlots.set(fs.cache.inode(inode), slot);
 
     const lost = Array.from(risks.values(), ({ inode }) => inode);
     const uuids = Array.from(sessions.values(), ({ uuid }) => uuid);
@@ -173,6 +173,6 @@ export class OpenFiles implements StateObserver, RemovalListener {
       options,
     );
     for (const { file } of files.values()) this.locksChanged(file.inode);
-    for (const slot of [...sessions.keys(), ...locks.keys(), ...risks.keys()]) ledger.remove(slot);
+    for (const slot of [...sessions.keys(), ...locks.keys(), ...risks.keys()]) table.remove(slot);
   }
 }

@@ -1,7 +1,7 @@
 /** The writers' record as it is stored. A release that does not know an optional field drops it when it writes. */
 import { z } from 'zod';
-import { parseJson } from '../line-link.js';
-import { parse } from '../protocol.js';
+import { parseJson } from '../control/line-link.js';
+import { parse } from '../control/protocol.js';
 
 export const XATTR = 'cephlet.writers';
 

@@ -11,7 +11,7 @@ import { formatAddress, sameProcess, type EntityAddress } from '../../ceph/encod
 import { Operation, type Pool } from '../../ceph/rados/index.js';
 import { BLOCKLISTED, CephError, hasCode } from '../../ceph/support/errors.js';
 import { CancelledError, sleep, type CallOptions } from '../../ceph/support/wait.js';
-import { VolumeInUseError } from '../protocol.js';
+import { VolumeInUseError } from '../control/protocol.js';
 import { parseRecord, XATTR } from './format.js';
 import type { DisplacedClient, StoredRecord, Writer, WriterIdentity } from './format.js';
 import { admit, isSameWriter, withoutWriter, withWriter, type Presence } from './succession.js';

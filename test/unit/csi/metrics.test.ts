@@ -7,13 +7,13 @@ import { join } from 'node:path';
 import { test, type TestContext } from 'node:test';
 import { silentLog } from '../../../src/ceph/support/log.js';
 import { VolumeCollector } from '../../../src/csi/metrics/volumes.js';
-import { Troubles } from '../../../src/csi/node-health.js';
+import { HealthDebouncer } from '../../../src/csi/node-health.js';
 import { StagedVolumes, type StagedVolume } from '../../../src/csi/staged-volumes.js';
 import { EngineClient } from '../../../src/engine/client.js';
 import { IoMeter } from '../../../src/engine/io-meter.js';
-import { lineLink } from '../../../src/engine/line-link.js';
-import { controlSocketPath } from '../../../src/engine/protocol.js';
-import { Rpc, type Handlers } from '../../../src/engine/rpc.js';
+import { lineLink } from '../../../src/engine/control/line-link.js';
+import { controlSocketPath } from '../../../src/engine/control/protocol.js';
+import { Rpc, type Handlers } from '../../../src/engine/control/rpc.js';
 import { attempt, cephletCommand } from '../../harness/process.js';
 import { Scrape } from '../../harness/prometheus.js';
 
@@ -62,7 +62,7 @@ test('a latency falls in the first bucket that holds it, and a failure moves no 
 });
 
 test('recovering is worth an Event once it has lasted 30 s without a break, and a loss at once', () => {
-  const [troubles, volume] = [new Troubles(), {}];
+  const [troubles, volume] = [new HealthDebouncer(), {}];
   const seen = (seconds: number, reason?: string) => troubles.note(volume, reason, seconds * 1000);
   assert.deepEqual(
     [0, 3, 27].map((at) => seen(at, 'VolumeRecovering')),

@@ -3,8 +3,8 @@ import { test, type TestContext } from 'node:test';
 import { setImmediate as nextTick } from 'node:timers/promises';
 import { silentLog } from '../../../src/ceph/support/log.js';
 import { deferred } from '../../../src/ceph/support/wait.js';
-import { Departure, takeOver } from '../../../src/engine/handover.js';
-import { Rpc, type Link } from '../../../src/engine/rpc.js';
+import { OutgoingHandover, takeOver } from '../../../src/engine/keeper/handover.js';
+import { Rpc, type Link } from '../../../src/engine/control/rpc.js';
 import { eventually } from '../../harness/process.js';
 
 const IDS = ['a', 'b', 'c'];
@@ -25,7 +25,7 @@ async function handOver(t: TestContext, { stuck = '' } = {}) {
     IDS.map((volumeId) => {
       const spec = { kind: 'block', pool: 'rbd', image: volumeId, access: 'single-writer', node: 'node' };
       const record = { version: 1, volumeId, spec, labels: {}, attached: true };
-      return [volumeId, { parcel: { record, cause: 'handover' }, descriptors: [] }];
+      return [volumeId, { transfer: { record, cause: 'handover' }, descriptors: [] }];
     }),
   );
   const [stopped, servedAgain]: string[][] = [[], []];
@@ -33,7 +33,7 @@ async function handOver(t: TestContext, { stuck = '' } = {}) {
   const unstuck = deferred();
   const leaving: any = {
     volumes: { all: volumes },
-    crew: { catchUp() {} },
+    workers: { catchUp() {} },
     async recall(volumeId: string) {
       stopped.push(volumeId);
       if (volumeId === stuck) await unstuck.promise;
@@ -50,16 +50,16 @@ async function handOver(t: TestContext, { stuck = '' } = {}) {
   const [ours, theirs] = linkPair();
   let outcome = 'under way';
   const run = () =>
-    departure.run(0).then(
+    handover.run(0).then(
       () => (outcome = 'done'),
       () => (outcome = 'failed'),
     );
   const successor: Rpc = new Rpc(ours, 'the new engine', { handOver: run });
-  const departure = new Departure(successor, leaving);
-  const taken = takeOver(theirs, { custody: coming, log: silentLog, onLock() {}, listen() {} });
+  const handover = new OutgoingHandover(successor, leaving);
+  const taken = takeOver(theirs, { registry: coming, log: silentLog, onLock() {}, listen() {} });
   t.after(() => (successor.close(), taken));
   await nextTick();
-  return { stopped, servedAgain, resumed, unstuck, departure, successor, outcome: () => outcome };
+  return { stopped, servedAgain, resumed, unstuck, handover, successor, outcome: () => outcome };
 }
 
 test('a volume stops only once the one before it is served again, and the old engine outlasts the last', async (t) => {
@@ -84,20 +84,20 @@ test('a volume that does not stop, or is not served again, loses its turn', asyn
 });
 
 test('a handover that is undone stops no more volumes, and serves again those that it had stopped', async (t) => {
-  const { stopped, servedAgain, resumed, departure, successor } = await handOver(t);
+  const { stopped, servedAgain, resumed, handover, successor } = await handOver(t);
   resumed.a.resolve();
   await nextTick();
   successor.close();
-  await departure.undo();
+  await handover.undo();
   await nextTick();
   assert.deepEqual(stopped, ['a', 'b']);
   assert.deepEqual(servedAgain.toSorted(), ['a', 'b']);
 });
 
 test('nor does the next volume stop when the turn of one that is stuck ends after the undoing began', async (t) => {
-  const { stopped, servedAgain, unstuck, departure, successor, outcome } = await handOver(t, { stuck: 'a' });
+  const { stopped, servedAgain, unstuck, handover, successor, outcome } = await handOver(t, { stuck: 'a' });
   successor.close();
-  const undone = departure.undo();
+  const undone = handover.undo();
   await eventually('the handover to fail', () => outcome() === 'failed');
   unstuck.resolve();
   await undone;

@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { attachFencing } from '../../../src/csi/other-writers.js';
 import { checkOwnership } from '../../../src/engine/block/ownership.js';
-import { VolumeInUseError, type VolumeStatus } from '../../../src/engine/protocol.js';
+import { VolumeInUseError, type VolumeStatus } from '../../../src/engine/control/protocol.js';
 import { parseRecord, type StoredRecord, type Writer } from '../../../src/engine/writers/format.js';
 import { admit, withoutWriter, withWriter, type Presence } from '../../../src/engine/writers/succession.js';
 

@@ -9,7 +9,7 @@ import type { CephFs } from '../../../ceph/cephfs/index.js';
 import { Operation, type Pool, type RadosClient } from '../../../ceph/rados/index.js';
 import { CephError, hasCode, tolerate } from '../../../ceph/support/errors.js';
 import type { CallOptions } from '../../../ceph/support/wait.js';
-import type { CephfsSpec } from '../../protocol.js';
+import type { CephfsSpec } from '../../control/protocol.js';
 
 /** Keeps the objects apart from those of the MDS and of files, which Ceph's repair tools list. */
 const NAMESPACE = 'cephlet';

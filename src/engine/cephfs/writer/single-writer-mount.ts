@@ -4,7 +4,7 @@ import { hostname } from 'node:os';
 import { toError } from '../../../ceph/support/errors.js';
 import type { CallOptions } from '../../../ceph/support/wait.js';
 import type { Attachment, AttachmentContext, ClientLease, StartOptions } from '../../attachment.js';
-import type { AttachmentStatus, CephfsSpec, IoCounts } from '../../protocol.js';
+import type { AttachmentStatus, CephfsSpec, IoCounts } from '../../control/protocol.js';
 import type { CephFsMount, MountHost, SavedState } from '../mount.js';
 import { WriterGuard, type GuardState } from './writer-guard.js';
 

@@ -13,7 +13,7 @@ import { Backoff } from '../../../ceph/support/backoff.js';
 import { CephError, hasCode, toError, tolerate } from '../../../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../../../ceph/support/wait.js';
 import type { AttachmentContext, ClientLease, StartOptions } from '../../attachment.js';
-import type { CephfsSpec } from '../../protocol.js';
+import type { CephfsSpec } from '../../control/protocol.js';
 import { FencedError, WriterRecord } from '../../writers/writer-record.js';
 import type { ConnectOptions } from '../mount.js';
 import { evict } from './eviction.js';

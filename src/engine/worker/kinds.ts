@@ -1,11 +1,11 @@
-import type { AttachmentKind } from './attachment.js';
-import { blockKind } from './block/index.js';
-import type { VolumeSpec } from './protocol.js';
+import type { AttachmentKind } from '../attachment.js';
+import { blockKind } from '../block/index.js';
+import type { VolumeSpec } from '../control/protocol.js';
 
 /** The CephFS client is loaded only on a node that mounts CephFS. */
 const KINDS: { [Spec in VolumeSpec as Spec['kind']]: () => Promise<AttachmentKind<Spec>> } = {
   block: () => Promise.resolve(blockKind),
-  cephfs: async () => (await import('./cephfs/index.js')).cephfsKind,
+  cephfs: async () => (await import('../cephfs/index.js')).cephfsKind,
 };
 
 export const kindOf = (spec: VolumeSpec): Promise<AttachmentKind<VolumeSpec>> => KINDS[spec.kind]();

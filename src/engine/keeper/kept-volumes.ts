@@ -1,23 +1,23 @@
 import { closeSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import { toError } from '../ceph/support/errors.js';
-import type { Log } from '../ceph/support/log.js';
-import { credentialsSchema } from './protocol.js';
-import { RecordFiles, recordSchema } from './state-directory.js';
+import { toError } from '../../ceph/support/errors.js';
+import type { Log } from '../../ceph/support/log.js';
+import { credentialsSchema } from '../control/protocol.js';
+import { RecordFiles, recordSchema } from '../state-directory.js';
 
 /** A volume as it passes between workers and keepers, with its descriptors beside it. */
-export const parcelSchema = z.object({
+export const transferSchema = z.object({
   record: recordSchema,
   /** Absent for a dead volume. */
   credentials: credentialsSchema.optional(),
   /** How its last worker left it. `expected` means that an outgoing engine still serves it. */
   cause: z.enum(['expected', 'handover', 'crash']),
 });
-export type Parcel = z.infer<typeof parcelSchema>;
+export type VolumeTransfer = z.infer<typeof transferSchema>;
 
 export interface KeptVolume {
-  parcel: Parcel;
+  transfer: VolumeTransfer;
   descriptors: number[];
 }
 
@@ -41,17 +41,17 @@ export class KeptVolumes {
   async load(chosen: (volumeId: string) => boolean): Promise<string[]> {
     const records = (await this.#files.readAll(this.log)).filter(({ volumeId }) => chosen(volumeId));
     for (const record of records) {
-      const { parcel, descriptors = [] } = this.#volumes.get(record.volumeId) ?? {};
-      this.#volumes.set(record.volumeId, { parcel: { ...parcel, record, cause: 'crash' }, descriptors });
+      const { transfer, descriptors = [] } = this.#volumes.get(record.volumeId) ?? {};
+      this.#volumes.set(record.volumeId, { transfer: { ...transfer, record, cause: 'crash' }, descriptors });
     }
     return records.map(({ volumeId }) => volumeId);
   }
 
   /** Changes memory only. */
-  hold(parcel: Parcel, descriptors: number[]): KeptVolume {
-    this.drop(parcel.record.volumeId);
-    const volume = { parcel, descriptors };
-    this.#volumes.set(parcel.record.volumeId, volume);
+  hold(transfer: VolumeTransfer, descriptors: number[]): KeptVolume {
+    this.drop(transfer.record.volumeId);
+    const volume = { transfer, descriptors };
+    this.#volumes.set(transfer.record.volumeId, volume);
     return volume;
   }
 
@@ -62,12 +62,12 @@ export class KeptVolumes {
   }
 
   /** Without `descriptors`, the volume keeps those that it has. A full disk refuses new volumes, and harms no other. */
-  async save(parcel: Parcel, descriptors?: number[]): Promise<void> {
-    const { record } = parcel;
+  async save(transfer: VolumeTransfer, descriptors?: number[]): Promise<void> {
+    const { record } = transfer;
     const kept = this.#volumes.get(record.volumeId);
-    const unchanged = isDeepStrictEqual(kept?.parcel.record, record);
-    if (kept && !descriptors) kept.parcel = parcel;
-    else this.hold(parcel, descriptors ?? []);
+    const unchanged = isDeepStrictEqual(kept?.transfer.record, record);
+    if (kept && !descriptors) kept.transfer = transfer;
+    else this.hold(transfer, descriptors ?? []);
     try {
       if (!unchanged) await this.#files.write(record);
     } catch (error) {

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { fstatSync, ftruncateSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { describe, it } from 'node:test';
-import { Ledger, type LedgerRecord } from '../../../src/engine/cephfs/ledger.js';
+import { RecoveryTable, type LedgerRecord } from '../../../src/engine/cephfs/recovery-table.js';
 
 const ALL_ONES = 2n ** 64n - 1n;
 const RECORDS: LedgerRecord[] = [
@@ -28,26 +28,26 @@ const RECORDS: LedgerRecord[] = [
   { kind: 'risk', inode: 0x10000000001n },
 ];
 
-describe("a mount's ledger", () => {
+describe("a mount's table", () => {
   it('gives a successor what is still recorded, and reuses the slots of what is not', (t) => {
-    const ledger = Ledger.create(tmpdir());
-    t.after(() => ledger.close());
-    for (const record of RECORDS) ledger.add(record);
-    ledger.remove(ledger.add({ kind: 'risk', inode: 2n }));
-    const { size, nlink } = fstatSync(ledger.descriptor);
+    const table = RecoveryTable.create(tmpdir());
+    t.after(() => table.close());
+    for (const record of RECORDS) table.add(record);
+    table.remove(table.add({ kind: 'risk', inode: 2n }));
+    const { size, nlink } = fstatSync(table.descriptor);
     assert.equal(nlink, 0);
 
-    const successor = new Ledger(ledger.descriptor);
+    const successor = new RecoveryTable(table.descriptor);
     for (const record of RECORDS) assert.deepEqual([...successor.read(record.kind).values()], [record]);
     for (let count = 0; count < 100; count++) successor.remove(successor.add({ kind: 'risk', inode: 3n }));
-    assert.equal(fstatSync(ledger.descriptor).size, size);
+    assert.equal(fstatSync(table.descriptor).size, size);
   });
 
   it('refuses a file that is cut short', (t) => {
-    const ledger = Ledger.create(tmpdir());
-    t.after(() => ledger.close());
-    ledger.add(RECORDS[0]);
-    ftruncateSync(ledger.descriptor, 10);
-    assert.throws(() => new Ledger(ledger.descriptor), /ledger is damaged/);
+    const table = RecoveryTable.create(tmpdir());
+    t.after(() => table.close());
+    table.add(RECORDS[0]);
+    ftruncateSync(table.descriptor, 10);
+    assert.throws(() => new RecoveryTable(table.descriptor), /table is damaged/);
   });
 });

@@ -114,7 +114,7 @@ const CODECS: { [K in Kind]: Codec<RecordOf<K>> } = {
 const SLOT_BYTES = 64;
 const FREE = Buffer.alloc(1);
 
-export class Ledger {
+export class RecoveryTable {
   readonly #free: number[] = [];
   #slots: number;
 
@@ -126,7 +126,7 @@ export class Ledger {
   }
 
   /** In memory if possible: a write to a busy disk's file can stall the event loop. */
-  static create(fallbackDirectory: string): Ledger {
+  static create(fallbackDirectory: string): RecoveryTable {
     const open = (directory: string): number => {
       const path = join(directory, `cephlet-${randomUUID()}`);
       const descriptor = openSync(path, 'wx+', 0o600);
@@ -134,9 +134,9 @@ export class Ledger {
       return descriptor;
     };
     try {
-      return new Ledger(open('/dev/shm'));
+      return new RecoveryTable(open('/dev/shm'));
     } catch {
-      return new Ledger(open(fallbackDirectory));
+      return new RecoveryTable(open(fallbackDirectory));
     }
   }
 
@@ -179,7 +179,7 @@ export class Ledger {
   #readAll(): Buffer {
     const bytes = Buffer.alloc(fstatSync(this.descriptor).size);
     if (bytes.length % SLOT_BYTES !== 0 || readSync(this.descriptor, bytes, 0, bytes.length, 0) !== bytes.length) {
-      throw new DecodeError(`the mount's ledger is damaged: it has ${bytes.length} bytes`);
+      throw new DecodeError(`the mount's table is damaged: it has ${bytes.length} bytes`);
     }
     return bytes;
   }

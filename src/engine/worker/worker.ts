@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import type { Log } from '../ceph/support/log.js';
-import { setIoFlusher, tuneMemoryForData } from '../linux/index.js';
+import type { Log } from '../../ceph/support/log.js';
+import { setIoFlusher, tuneMemoryForData } from '../../linux/index.js';
 import { ClientPool } from './client-pool.js';
-import { descriptorLink } from './descriptor-link.js';
-import { parcelSchema } from './kept-volumes.js';
+import { descriptorLink } from '../control/descriptor-link.js';
+import { transferSchema } from '../keeper/kept-volumes.js';
 import {
   attachSchema,
   detachSchema,
@@ -12,8 +12,8 @@ import {
   replaceKeySchema,
   statusSchema,
   waitForSizeSchema,
-} from './protocol.js';
-import { Rpc, type Handlers } from './rpc.js';
+} from '../control/protocol.js';
+import { Rpc, type Handlers } from '../control/rpc.js';
 import { Volume, type VolumeHost } from './volume.js';
 
 /** Where the worker finds its link to the keeper. */
@@ -48,7 +48,7 @@ class Worker {
       stateDirectory,
       log,
       clients: new ClientPool(log),
-      save: (parcel, descriptors) => this.keeper.call(descriptors ? 'save' : 'update', parcel, { descriptors }),
+      save: (transfer, descriptors) => this.keeper.call(descriptors ? 'save' : 'update', transfer, { descriptors }),
       forget: (volumeId) => this.keeper.call('forget', { volumeId }),
     };
     this.keeper = new Rpc(descriptorLink(KEEPER_DESCRIPTOR), 'the keeper', this.#handlers());
@@ -60,8 +60,8 @@ class Worker {
       ping: () => {},
       setup: (params) => void Object.assign(this.#host, parse(setupSchema, params, 'bad setup')),
       adopt: (params, { descriptors }) => {
-        const parcel = parse(parcelSchema, params, 'bad volume');
-        return this.#with(parcel.record.volumeId, (volume) => volume.adopt(parcel, descriptors));
+        const transfer = parse(transferSchema, params, 'bad volume');
+        return this.#with(transfer.record.volumeId, (volume) => volume.adopt(transfer, descriptors));
       },
       abandon: (params) => this.#with(idIn(params), (volume) => volume.abandon()),
       settled: (params, { signal }) => this.#with(idIn(params), (volume) => volume.settled(signal)),

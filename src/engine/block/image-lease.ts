@@ -3,7 +3,7 @@ import { headerObject, RbdPool, type Image, type ImageRef } from '../../ceph/rbd
 import { toError, tolerate } from '../../ceph/support/errors.js';
 import type { CallOptions } from '../../ceph/support/wait.js';
 import type { AttachmentContext, ClientLease, StartOptions } from '../attachment.js';
-import { VolumeInUseError, type BlockSpec } from '../protocol.js';
+import { VolumeInUseError, type BlockSpec } from '../control/protocol.js';
 import type { DisplacedClient } from '../writers/format.js';
 import { HANDOVER_GRACE_MS } from '../writers/succession.js';
 import { FencedError, WriterRecord, type PreviousWriter } from '../writers/writer-record.js';
@@ -35,7 +35,7 @@ function recordOf(
 }
 
 /** Reads what a resume will need, while the previous engine still serves the volume. */
-export async function prepareSession(
+export async function prepareLease(
   spec: BlockSpec,
   context: AttachmentContext,
   { client }: ClientLease,
@@ -53,7 +53,7 @@ export function connectFor(spec: BlockSpec, context: AttachmentContext, { signal
 }
 
 /** An image that one Ceph client has open for a volume, with the right to write to it if the volume needs that. */
-export class Session {
+export class ImageLease {
   readonly #record: WriterRecord | undefined;
   /** Whether we have handed our entry on or given it up. */
   #stopped = false;
@@ -63,7 +63,7 @@ export class Session {
   private constructor(
     private readonly spec: BlockSpec,
     private readonly context: AttachmentContext,
-    private readonly lease: ClientLease,
+    private readonly clientLease: ClientLease,
     private readonly rbd: RbdPool,
     readonly image: Image,
   ) {
@@ -76,7 +76,7 @@ export class Session {
     image: ImageRef,
     context: AttachmentContext,
     { signal }: CallOptions,
-  ): Promise<Session> {
+  ): Promise<ImageLease> {
     const lease = await connectFor(spec, context, { signal });
     try {
       const rbd = await RbdPool.open(lease.client, spec.pool, { namespace: spec.namespace, log: context.log, signal });
@@ -87,7 +87,7 @@ export class Session {
         onLockChange: (owned, options) => session.#recordLock(owned, options),
         signal,
       });
-      const session: Session = new Session(spec, context, lease, rbd, opened);
+      const session: ImageLease = new ImageLease(spec, context, lease, rbd, opened);
       return session;
     } catch (error) {
       await lease.release();
@@ -96,7 +96,7 @@ export class Session {
   }
 
   get client(): string {
-    return formatAddress(this.lease.client.address);
+    return formatAddress(this.clientLease.client.address);
   }
 
   /** How long ago the image's watch was last known to stand. */
@@ -105,7 +105,7 @@ export class Session {
   }
 
   get osdCount(): number {
-    return this.lease.client.osdMap.upCount;
+    return this.clientLease.client.osdMap.upCount;
   }
 
   /** Calls `listener` if the image fails for good or its client is blocklisted. */
@@ -127,7 +127,7 @@ export class Session {
   async inherit(recollect: Recollect, { signal }: CallOptions): Promise<void> {
     if (!this.#record) return;
     let watching: EntityAddress | undefined;
-    await this.lease.client.waitForLatestMap({ signal });
+    await this.clientLease.client.waitForLatestMap({ signal });
     await this.#record.inherit(
       async (previous) => {
         const client = formatAddress(previous.entry.address);
@@ -181,9 +181,9 @@ export class Session {
   /** Never fails. */
   async close(options: CallOptions = {}): Promise<void> {
     // Closing the client first leaves its watch standing, which is how the successor knows that nobody fenced it.
-    if (this.spec.access === 'multi-writer' && this.#entered && !this.#stopped) await this.lease.release();
+    if (this.spec.access === 'multi-writer' && this.#entered && !this.#stopped) await this.clientLease.release();
     await this.image.close(options).catch((error: unknown) => this.#warn(error, 'the image did not close cleanly'));
-    await this.lease.release();
+    await this.clientLease.release();
   }
 
   async #recordLock(heldLock: boolean, options: CallOptions): Promise<void> {
@@ -217,7 +217,7 @@ export class Session {
 
   /** `watching` is our predecessor, if it still had its watch. */
   async #fenceDisplaced({ signal, watching }: CallOptions & { watching?: EntityAddress | undefined }): Promise<void> {
-    const { client } = this.lease;
+    const { client } = this.clientLease;
     const fence = async ({ address, seconds }: DisplacedClient): Promise<void> => {
       // Adding an address again changes nothing, not even its expiry.
       if (client.osdMap.isBlocklisted(address)) return;

@@ -1,7 +1,7 @@
 /** What the engine's clients ask for and get back. Objects are strict: a field we do not know is refused by name. */
 import { isAbsolute, join } from 'node:path';
 import { z } from 'zod';
-import { CephError } from '../ceph/support/errors.js';
+import { CephError } from '../../ceph/support/errors.js';
 
 export const controlSocketPath = (stateDirectory: string): string => join(stateDirectory, 'engine.sock');
 

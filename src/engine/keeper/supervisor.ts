@@ -1,12 +1,12 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { closeSync, readFileSync } from 'node:fs';
-import { Backoff } from '../ceph/support/backoff.js';
-import { CephError, toError } from '../ceph/support/errors.js';
-import type { Log } from '../ceph/support/log.js';
-import { Condition } from '../ceph/support/wait.js';
-import { socketPair } from '../linux/index.js';
-import { descriptorLink } from './descriptor-link.js';
-import { Rpc, type Handlers, type RpcOptions } from './rpc.js';
+import { Backoff } from '../../ceph/support/backoff.js';
+import { CephError, toError } from '../../ceph/support/errors.js';
+import type { Log } from '../../ceph/support/log.js';
+import { Condition } from '../../ceph/support/wait.js';
+import { socketPair } from '../../linux/index.js';
+import { descriptorLink } from '../control/descriptor-link.js';
+import { Rpc, type Handlers, type RpcOptions } from '../control/rpc.js';
 
 export interface SupervisorOptions {
   /** The program that calls `runWorker`, and its arguments. */

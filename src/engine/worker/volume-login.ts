@@ -1,9 +1,9 @@
-import type { RadosClient } from '../ceph/rados/index.js';
-import { hasCode } from '../ceph/support/errors.js';
-import type { CallOptions } from '../ceph/support/wait.js';
-import type { ClientLease } from './attachment.js';
+import type { RadosClient } from '../../ceph/rados/index.js';
+import { hasCode } from '../../ceph/support/errors.js';
+import type { CallOptions } from '../../ceph/support/wait.js';
+import type { ClientLease } from '../attachment.js';
 import type { ClientPool } from './client-pool.js';
-import type { Credentials } from './protocol.js';
+import type { Credentials } from '../control/protocol.js';
 
 /** A volume's newest credentials, and how the monitors have taken to them. */
 export class VolumeLogin {

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { CephError } from '../ceph/support/errors.js';
+import { CephError } from '../../ceph/support/errors.js';
 import type { Link } from './rpc.js';
 
 const LONGEST_LINE = 16 * 2 ** 20;

@@ -1,4 +1,4 @@
-import { Channel } from '../linux/index.js';
+import { Channel } from '../../linux/index.js';
 import type { Link } from './rpc.js';
 
 /** A link between the engine's own processes, which carries descriptors. It takes over the socket. */

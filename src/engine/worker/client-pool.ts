@@ -1,8 +1,8 @@
-import { RadosClient } from '../ceph/rados/index.js';
-import type { Log } from '../ceph/support/log.js';
-import { describeWaits, waitFor, type CallOptions } from '../ceph/support/wait.js';
-import type { ClientLease } from './attachment.js';
-import type { Credentials } from './protocol.js';
+import { RadosClient } from '../../ceph/rados/index.js';
+import type { Log } from '../../ceph/support/log.js';
+import { describeWaits, waitFor, type CallOptions } from '../../ceph/support/wait.js';
+import type { ClientLease } from '../attachment.js';
+import type { Credentials } from '../control/protocol.js';
 
 interface Shared {
   group: string;

@@ -1,9 +1,9 @@
-import type { EngineMetrics, VolumeMetrics } from './protocol.js';
+import type { EngineMetrics, VolumeMetrics } from '../control/protocol.js';
 import { Supervisor, type SupervisorOptions } from './supervisor.js';
 
 const METRICS_LIMIT_MS = 2000;
 
-export interface CrewOptions extends Omit<SupervisorOptions, 'onStart'> {
+export interface WorkerPoolOptions extends Omit<SupervisorOptions, 'onStart'> {
   size: number;
   onStart: (worker: Supervisor) => void;
   /** Whether the keeper has a record of the volume. */
@@ -17,12 +17,12 @@ interface Placement {
 }
 
 /** The keeper's workers. A volume goes to the one that has the fewest, and stays there. */
-export class Crew {
+export class WorkerPool {
   readonly all: readonly Supervisor[];
   readonly #placements = new Map<string, Placement>();
-  readonly #isKept: CrewOptions['isKept'];
+  readonly #isKept: WorkerPoolOptions['isKept'];
 
-  constructor({ size, onStart, isKept, ...options }: CrewOptions) {
+  constructor({ size, onStart, isKept, ...options }: WorkerPoolOptions) {
     this.#isKept = isKept;
     this.all = Array.from({ length: size }, () => {
       const worker: Supervisor = new Supervisor({ ...options, onStart: () => onStart(worker) });

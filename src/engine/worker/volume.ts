@@ -1,15 +1,15 @@
 import { closeSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { parseKey } from '../ceph/auth/key.js';
-import { CephError, toError } from '../ceph/support/errors.js';
-import type { Log } from '../ceph/support/log.js';
-import { Condition, describeWaits, throwIfCancelled } from '../ceph/support/wait.js';
-import type { Attachment, AttachmentContext, Predecessor } from './attachment.js';
+import { parseKey } from '../../ceph/auth/key.js';
+import { CephError, toError } from '../../ceph/support/errors.js';
+import type { Log } from '../../ceph/support/log.js';
+import { Condition, describeWaits, throwIfCancelled } from '../../ceph/support/wait.js';
+import type { Attachment, AttachmentContext, Predecessor } from '../attachment.js';
 import type { ClientPool } from './client-pool.js';
-import type { Parcel } from './kept-volumes.js';
+import type { VolumeTransfer } from '../keeper/kept-volumes.js';
 import { kindOf } from './kinds.js';
-import type { AttachmentStatus, AttachRequest, Credentials, VolumeMetrics, VolumeStatus } from './protocol.js';
-import type { VolumeRecord } from './state-directory.js';
+import type { AttachmentStatus, AttachRequest, Credentials, VolumeMetrics, VolumeStatus } from '../control/protocol.js';
+import type { VolumeRecord } from '../state-directory.js';
 import { VolumeLogin } from './volume-login.js';
 
 /** What a volume needs of the worker that it is in. */
@@ -19,7 +19,7 @@ export interface VolumeHost {
   log: Log;
   clients: ClientPool;
   /** Without `descriptors`, the keeper keeps those that it has. */
-  save(parcel: Parcel, descriptors?: readonly number[]): Promise<void>;
+  save(transfer: VolumeTransfer, descriptors?: readonly number[]): Promise<void>;
   forget(volumeId: string): Promise<void>;
 }
 
@@ -100,7 +100,7 @@ export class Volume {
   }
 
   /** Takes the volume from the keeper. Its status shows that at once. */
-  adopt({ record, credentials, cause }: Parcel, descriptors: number[]): Promise<void> {
+  adopt({ record, credentials, cause }: VolumeTransfer, descriptors: number[]): Promise<void> {
     this.#state = { name: cause === 'expected' ? 'expected' : 'resuming', record };
     this.#logIn(credentials);
     if (cause !== 'expected' && credentials && record.attached) {

@@ -9,13 +9,13 @@
  * The predecessor keeps its copies until the end, and serves again if the successor dies before that.
  */
 import { z } from 'zod';
-import { CephError } from '../ceph/support/errors.js';
-import type { Log } from '../ceph/support/log.js';
-import { waitFor } from '../ceph/support/wait.js';
-import type { Custody } from './custody.js';
-import { parcelSchema, type Parcel } from './kept-volumes.js';
-import { detachSchema, parse } from './protocol.js';
-import { LinkClosedError, Rpc, type Link } from './rpc.js';
+import { CephError } from '../../ceph/support/errors.js';
+import type { Log } from '../../ceph/support/log.js';
+import { waitFor } from '../../ceph/support/wait.js';
+import type { VolumeRegistry } from './volume-registry.js';
+import { transferSchema, type VolumeTransfer } from './kept-volumes.js';
+import { detachSchema, parse } from '../control/protocol.js';
+import { LinkClosedError, Rpc, type Link } from '../control/rpc.js';
 
 const VERSION = 1;
 /**
@@ -40,23 +40,23 @@ export function checkHandoverRequest(params: unknown): void {
 }
 
 /** The predecessor's half. */
-export class Departure {
+export class OutgoingHandover {
   readonly #moves = new Map<string, Promise<void>>();
   #undone = false;
 
   constructor(
     private readonly successor: Rpc,
-    private readonly custody: Custody,
+    private readonly registry: VolumeRegistry,
   ) {}
 
   async run(lock: number): Promise<void> {
-    const { successor, custody } = this;
-    await custody.crew.catchUp();
+    const { successor, registry } = this;
+    await registry.workers.catchUp();
     await successor.call('begin', {}, { descriptors: [lock] });
-    const volumes = [...custody.volumes.all];
+    const volumes = [...registry.volumes.all];
     await Promise.all(
-      volumes.map(([, { parcel, descriptors }]) =>
-        successor.call('expect', { ...parcel, cause: 'expected' }, { descriptors }),
+      volumes.map(([, { transfer, descriptors }]) =>
+        successor.call('expect', { ...transfer, cause: 'expected' }, { descriptors }),
       ),
     );
     await successor.call('listen');
@@ -72,26 +72,26 @@ export class Departure {
   /** Serves the volumes whose turn had come again, each as soon as it has stopped. The successor must be gone. */
   async undo(): Promise<void> {
     this.#undone = true;
-    const { custody } = this;
-    const known = new Set(custody.volumes.all.keys());
-    await custody.recover((volumeId) => !known.has(volumeId));
+    const { registry } = this;
+    const known = new Set(registry.volumes.all.keys());
+    await registry.recover((volumeId) => !known.has(volumeId));
     await Promise.all(
       Array.from(this.#moves, async ([volumeId, moved]) => {
         await moved.catch(() => {});
-        await custody.recover((other) => other === volumeId);
+        await registry.recover((other) => other === volumeId);
       }),
     );
   }
 
   async #move(volumeId: string): Promise<void> {
-    const volume = await this.custody.recall(volumeId);
-    if (volume) await this.successor.call('take', volume.parcel, { descriptors: volume.descriptors });
+    const volume = await this.registry.recall(volumeId);
+    if (volume) await this.successor.call('take', volume.transfer, { descriptors: volume.descriptors });
     else await this.successor.call('abandon', { volumeId });
   }
 }
 
 export interface Successor {
-  custody: Custody;
+  registry: VolumeRegistry;
   log: Log;
   /** Takes the lock's descriptor. */
   onLock(lock: number): void;
@@ -100,36 +100,36 @@ export interface Successor {
 
 /** The successor's half. If it fails after `onLock`, this engine must stop, and the predecessor goes on. */
 export async function takeOver(link: Link, successor: Successor): Promise<void> {
-  const { custody, log } = successor;
+  const { registry, log } = successor;
   let listening = false;
   const preparations: Promise<void>[] = [];
-  const parcelIn = (params: unknown): Parcel => parse(parcelSchema, params, 'bad volume');
+  const transferIn = (params: unknown): VolumeTransfer => parse(transferSchema, params, 'bad volume');
   const predecessor = new Rpc(link, 'the running engine', {
     begin: (_, { descriptors: [lock] }) => {
       if (lock === undefined) throw new CephError('EPROTO', 'the running engine sent no lock');
       successor.onLock(lock);
-      return custody.open();
+      return registry.open();
     },
-    expect: (params, { descriptors }) => void preparations.push(custody.receive(parcelIn(params), descriptors)),
+    expect: (params, { descriptors }) => void preparations.push(registry.receive(transferIn(params), descriptors)),
     listen: async () => {
       successor.listen();
       listening = true;
       await Promise.all(preparations);
     },
     take: (params, { descriptors }) => {
-      const parcel = parcelIn(params);
-      return forOneTurn(custody.receive(parcel, descriptors).then(() => custody.settled(parcel.record.volumeId)));
+      const transfer = transferIn(params);
+      return forOneTurn(registry.receive(transfer, descriptors).then(() => registry.settled(transfer.record.volumeId)));
     },
-    abandon: (params) => custody.abandon(parse(detachSchema, params, 'bad volume').volumeId),
+    abandon: (params) => registry.abandon(parse(detachSchema, params, 'bad volume').volumeId),
   });
   try {
     await predecessor.call('handOver', { versions: [VERSION] });
   } catch (error) {
     // The closing of the link tells the predecessor that it may serve again, so our workers have to go first.
-    if (listening && !(error instanceof LinkClosedError)) custody.crew.stop();
+    if (listening && !(error instanceof LinkClosedError)) registry.workers.stop();
     if (!listening || !(error instanceof LinkClosedError)) throw error;
     log.warn({ error: error.message }, 'the previous engine died during the handover');
-    await custody.recover((volumeId) => custody.volumes.all.get(volumeId)?.parcel.cause === 'expected');
+    await registry.recover((volumeId) => registry.volumes.all.get(volumeId)?.transfer.cause === 'expected');
   } finally {
     predecessor.close();
   }

@@ -2,26 +2,26 @@ import { closeSync } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
-import { Backoff } from '../ceph/support/backoff.js';
-import { CephError, hasCode, toError } from '../ceph/support/errors.js';
-import type { Log } from '../ceph/support/log.js';
-import { deferred, sleep } from '../ceph/support/wait.js';
-import { connectUnix, listenUnix, peerCredentials, tryLockFile, type UnixListener } from '../linux/index.js';
-import { loadNbdDriver } from '../nbd/kernel-device.js';
-import type { CrewOptions } from './crew.js';
-import { Custody } from './custody.js';
-import { descriptorLink } from './descriptor-link.js';
-import { checkHandoverRequest, Departure, takeOver } from './handover.js';
-import { lineLink } from './line-link.js';
-import { controlSocketPath } from './protocol.js';
-import { Rpc, type Handlers } from './rpc.js';
+import { Backoff } from '../../ceph/support/backoff.js';
+import { CephError, hasCode, toError } from '../../ceph/support/errors.js';
+import type { Log } from '../../ceph/support/log.js';
+import { deferred, sleep } from '../../ceph/support/wait.js';
+import { connectUnix, listenUnix, peerCredentials, tryLockFile, type UnixListener } from '../../linux/index.js';
+import { loadNbdDriver } from '../../nbd/kernel-device.js';
+import type { WorkerPoolOptions } from './worker-pool.js';
+import { VolumeRegistry } from './volume-registry.js';
+import { descriptorLink } from '../control/descriptor-link.js';
+import { checkHandoverRequest, OutgoingHandover, takeOver } from './handover.js';
+import { lineLink } from '../control/line-link.js';
+import { controlSocketPath } from '../control/protocol.js';
+import { Rpc, type Handlers } from '../control/rpc.js';
 
 const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize', 'replaceKey', 'fenceWriters', 'metrics'];
 const FLUSH_LIMIT_MS = 20_000;
 
 export interface KeeperOptions {
   stateDirectory: string;
-  workers: Pick<CrewOptions, 'command' | 'size'>;
+  workers: Pick<WorkerPoolOptions, 'command' | 'size'>;
   log: Log;
 }
 
@@ -29,7 +29,7 @@ type State = 'starting' | 'serving' | 'leaving' | 'gone';
 
 /** Holds the volumes' descriptors and keys, and passes its clients' calls to the workers. */
 export class Keeper {
-  readonly #custody: Custody;
+  readonly #registry: VolumeRegistry;
   readonly #log: Log;
   readonly #directory: string;
   readonly #clients = new Set<Rpc>();
@@ -41,7 +41,7 @@ export class Keeper {
   #calls = 0;
 
   constructor({ stateDirectory, workers, log }: KeeperOptions) {
-    this.#custody = new Custody(stateDirectory, workers, log);
+    this.#registry = new VolumeRegistry(stateDirectory, workers, log);
     this.#directory = stateDirectory;
     this.#log = log;
   }
@@ -55,9 +55,9 @@ export class Keeper {
   async start(): Promise<void> {
     await mkdir(this.#directory, { recursive: true, mode: 0o700 });
     // No volume is paused for an engine whose worker cannot even start.
-    this.#custody.crew.start();
+    this.#registry.workers.start();
     // Here rather than in the worker, which must not fork while it serves FUSE.
-    const [hasNbd] = await Promise.all([loadNbdDriver(), this.#custody.crew.catchUp()]);
+    const [hasNbd] = await Promise.all([loadNbdDriver(), this.#registry.workers.catchUp()]);
     if (!hasNbd) this.#log.warn({}, 'the kernel has no nbd module, so block volumes will use loop devices over FUSE');
     const backoff = new Backoff(50, 2000);
     while (!(await this.#tryToStart())) await sleep(backoff.next(), 'the running engine');
@@ -66,8 +66,8 @@ export class Keeper {
 
   /** Resolves once no volume depends on this process. Dead ones do not. */
   async idle(): Promise<void> {
-    const { volumes, changed } = this.#custody;
-    const count = (): number => [...volumes.all.values()].filter(({ parcel }) => parcel.credentials).length;
+    const { volumes, changed } = this.#registry;
+    const count = (): number => [...volumes.all.values()].filter(({ transfer }) => transfer.credentials).length;
     if (count() > 0) {
       const advice = 'serving until another engine takes over or all are detached; signal again to stop anyway';
       this.#log.warn({ volumes: count() }, `volumes are attached: ${advice}`);
@@ -79,7 +79,7 @@ export class Keeper {
   async flush(): Promise<void> {
     this.#state = 'leaving';
     this.#dropClients();
-    const recalls = Array.from(this.#custody.volumes.all.keys(), (volumeId) => this.#custody.recall(volumeId));
+    const recalls = Array.from(this.#registry.volumes.all.keys(), (volumeId) => this.#registry.recall(volumeId));
     await Promise.race([Promise.all(recalls), sleep(FLUSH_LIMIT_MS, 'the volumes to be flushed')]);
   }
 
@@ -87,8 +87,8 @@ export class Keeper {
     this.#state = 'gone';
     this.#dropClients();
     for (const listener of this.#listeners) listener.close();
-    this.#custody.crew.stop();
-    for (const volumeId of this.#custody.volumes.all.keys()) this.#custody.volumes.drop(volumeId);
+    this.#registry.workers.stop();
+    for (const volumeId of this.#registry.volumes.all.keys()) this.#registry.volumes.drop(volumeId);
     if (this.#lock !== undefined) closeSync(this.#lock);
     this.#lock = undefined;
   }
@@ -98,19 +98,19 @@ export class Keeper {
   }
 
   async #tryToStart(): Promise<boolean> {
-    const custody = this.#custody;
+    const registry = this.#registry;
     this.#lock = tryLockFile(join(this.#directory, 'engine.lock'));
     if (this.#lock !== undefined) {
-      await custody.open();
-      await custody.recover(() => true);
+      await registry.open();
+      await registry.recover(() => true);
       this.#listen();
       return true;
     }
     try {
       const link = descriptorLink(connectUnix(this.#handoverPath));
       const onLock = (lock: number): void => void (this.#lock = lock);
-      await takeOver(link, { custody, log: this.#log, onLock, listen: () => this.#listen() });
-      this.#log.info({ volumes: custody.volumes.all.size }, 'took over from the previous engine');
+      await takeOver(link, { registry, log: this.#log, onLock, listen: () => this.#listen() });
+      this.#log.info({ volumes: registry.volumes.all.size }, 'took over from the previous engine');
       return true;
     } catch (error) {
       // The other engine is itself starting, leaving or dying.
@@ -141,15 +141,15 @@ export class Keeper {
   #serveClient(socket: number): void {
     const answered = (): void => {
       this.#calls--;
-      this.#custody.changed.notify();
+      this.#registry.changed.notify();
     };
     const forward =
       (method: string): Handlers[string] =>
       (params, { signal }) => {
         if (this.#state === 'leaving') throw new CephError('EAGAIN', 'the engine is being replaced');
         this.#calls++;
-        const { crew } = this.#custody;
-        const answer = method === 'metrics' ? crew.metrics() : crew.forward(method, params, signal);
+        const { workers } = this.#registry;
+        const answer = method === 'metrics' ? workers.metrics() : workers.forward(method, params, signal);
         return answer.finally(() => setImmediate(answered));
       };
     const handlers = Object.fromEntries(CLIENT_CALLS.map((method) => [method, forward(method)]));
@@ -176,13 +176,13 @@ export class Keeper {
   }
 
   async #leaveTo(successor: Rpc, lock: number): Promise<void> {
-    this.#log.info({ volumes: this.#custody.volumes.all.size }, 'handing over to a new engine');
+    this.#log.info({ volumes: this.#registry.volumes.all.size }, 'handing over to a new engine');
     this.#state = 'leaving';
     this.#dropClients();
-    const departure = new Departure(successor, this.#custody);
+    const handover = new OutgoingHandover(successor, this.#registry);
     let complete = false;
-    void successor.closed.then(() => (complete ? this.#leave() : this.#stay(departure)));
-    await departure.run(lock);
+    void successor.closed.then(() => (complete ? this.#leave() : this.#stay(handover)));
+    await handover.run(lock);
     complete = true;
   }
 
@@ -192,9 +192,9 @@ export class Keeper {
     this.#handedOver.resolve();
   }
 
-  async #stay(departure: Departure): Promise<void> {
+  async #stay(handover: OutgoingHandover): Promise<void> {
     this.#log.error({}, 'the new engine went away during the handover; serving again');
-    await departure.undo();
+    await handover.undo();
     this.#listen();
     this.#state = 'serving';
   }

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { CephError, toError, type ErrorCode } from '../ceph/support/errors.js';
-import { deferred, describeWaits, throwIfCancelled, waitFor, type Deferred } from '../ceph/support/wait.js';
+import { CephError, toError, type ErrorCode } from '../../ceph/support/errors.js';
+import { deferred, describeWaits, throwIfCancelled, waitFor, type Deferred } from '../../ceph/support/wait.js';
 import { parse, VolumeInUseError } from './protocol.js';
 
 /** Carries whole messages in order. `send` leaves the descriptors to its caller; those received are the receiver's. */
