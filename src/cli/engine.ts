@@ -1,11 +1,13 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { Log } from '../ceph/support/log.js';
 import { createLog, withLogOption, type LogOptions } from './log.js';
 import { stopSignal } from './stop-signal.js';
 
 const MOST_WORKERS = 64;
+const ABSENT_SECONDS = 5;
 /** Requests die young, so a larger young generation saves no work. It would be a quarter of the engine's memory. */
 const WORKER_NODE_FLAGS = ['--max-semi-space-size=4'];
 
@@ -27,7 +29,7 @@ export function engineCommand(): Command {
     .addOption(stateDirectoryOption())
     .option('--workers <count>', 'how many processes share the volumes; each uses up to one core', workerCount, 1)
     .option('--ready-file <file>', 'create this file once this engine has all the volumes')
-    .option('--linger', 'after handing the volumes over, wait for a signal instead of exiting')
+    .option('--linger', 'after handing the volumes over, stay until a signal comes or no engine runs')
     .addOption(new Option('--worker').hideHelp())
     .action(async (flags: Flags) => {
       const stateDirectory = resolve(flags.stateDir);
@@ -67,7 +69,9 @@ async function runKeeper(stateDirectory: string, flags: Flags, log: Log): Promis
       log.info({ stateDirectory }, 'the engine is ready');
     });
     await Promise.race([
-      started.then(() => keeper.handedOver).then(() => (linger ? stayAliveUntil(firstSignal) : undefined)),
+      started
+        .then(() => keeper.handedOver)
+        .then(() => (linger ? Promise.race([firstSignal, untilNoEngine(stateDirectory)]) : undefined)),
       firstSignal.then(() => Promise.race([keeper.idle(), secondSignal.then(() => keeper.flush())])),
     ]);
   } finally {
@@ -76,9 +80,8 @@ async function runKeeper(stateDirectory: string, flags: Flags, log: Log): Promis
   process.exit(0);
 }
 
-/** A signal handler alone does not keep Node running. */
-async function stayAliveUntil(promise: Promise<void>): Promise<void> {
-  const timer = setInterval(() => {}, 2 ** 30);
-  await promise;
-  clearInterval(timer);
+/** A successor that died in a pod which is being deleted never comes back, so this engine has to start again. */
+async function untilNoEngine(stateDirectory: string): Promise<void> {
+  const engine = new (await import('../engine/client.js')).EngineClient(stateDirectory);
+  for (let missed = 0; missed < ABSENT_SECONDS; missed = engine.isListening ? 0 : missed + 1) await delay(1000);
 }

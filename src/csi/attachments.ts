@@ -77,7 +77,17 @@ export class Attachments {
         return true;
       },
     };
+    volume.clusterId = staging.session.cluster.clusterId;
     return (onDevice) => stager.stage({ ...staging, onDevice }, found);
+  }
+
+  /** The engine follows the monitor map, but not while it is cut off, nor for a volume of the first release. */
+  async offerMonitors({ volumeId, clusterId, context }: StagedVolume, { signal }: Call): Promise<void> {
+    const { backend, connections } = this.catalog;
+    const named = context.clusterID;
+    const isCertain = named && ((await backend.mapping?.clusterIds(named)) ?? []).length === 0;
+    const id = clusterId ?? (isCertain ? named : undefined);
+    if (id) await this.engine.addMonitors(volumeId, (await connections.config.cluster(id)).monitors, { signal });
   }
 
   /** A lost node's pod may move to a node that has the shared image already, where the kubelet only publishes it. */

@@ -3,6 +3,7 @@ import { createServer, type Server } from 'node:http';
 import { join } from 'node:path';
 import type { Log } from '../ceph/support/log.js';
 import { EngineClient } from '../engine/client.js';
+import { DescriptorStore } from '../engine/store/descriptor-store.js';
 import type { Kubernetes } from '../kube/index.js';
 import type { Backend } from './backend.js';
 import type { Locks } from './call.js';
@@ -34,6 +35,7 @@ export async function startDriver(
   const catalog = new Catalog(BACKENDS[type](options), connections);
   const server = new CsiServer(log);
   let volumes: NodeVolumes | undefined;
+  let store: DescriptorStore | undefined;
   let reconciler: NodeReconciler | undefined;
 
   server.add('Identity', identityService(options));
@@ -43,7 +45,9 @@ export async function startDriver(
   }
   if (nodeId !== undefined) {
     const records = new StagedVolumes(join(stateDirectory, 'csi', driverName));
-    volumes = new NodeVolumes(nodeId, catalog, new EngineClient(stateDirectory), records, kubernetes);
+    const isOwn = (volumeId: string): boolean => records.get(volumeId) !== undefined;
+    store = new DescriptorStore({ stateDirectory, name: driverName, isOwn, log });
+    volumes = new NodeVolumes(nodeId, catalog, new EngineClient(stateDirectory), records, store, kubernetes);
     const locks: Locks = new Map();
     server.add('Node', nodeService(options, catalog.backend, volumes, kubernetes), locks);
     reconciler = new NodeReconciler(volumes, kubernetes, locks, log);
@@ -61,6 +65,7 @@ export async function startDriver(
     reconciler?.stop();
     await server.close();
     await connections.close();
+    store?.close();
   };
 }
 

@@ -62,6 +62,8 @@ const ROUND_MS = 3000;
 const VISIT_MS = 60_000;
 const PAUSE_AFTER_FAILURE_MS = 20_000;
 
+const MAY_LACK_MONITORS = new Set(['VolumeRecovering', 'SlowRequests', 'KeyRefused']);
+
 /** How long a trouble must last to be worth an Event. A handover or a worker's restart on a busy node is not. */
 const PATIENCE_MS: Record<string, number> = {
   VolumeRecovering: 30_000,
@@ -86,7 +88,7 @@ export class HealthDebouncer {
   }
 }
 
-/** Does what no call from the kubelet prompts: Events, reviving dead volumes, rotated keys, and detaches that are owed. */
+/** Does what no call from the kubelet prompts: Events, reviving dead volumes, new monitors, rotated keys, and detaches that are owed. */
 export class NodeReconciler {
   readonly #timer = setInterval(() => this.#round(), ROUND_MS).unref();
   /** A volume is left alone while its call is here. */
@@ -111,8 +113,7 @@ export class NodeReconciler {
   #round(): void {
     for (const volume of this.volumes.records.all()) {
       const { volumeId, state } = volume;
-      const wanted = state === 'detaching' || (state === 'staged' && this.kubernetes);
-      if (wanted && !this.#visits.has(volumeId) && !this.locks.has(`volume ${volumeId}`)) void this.#visit(volume);
+      if (state !== 'staging' && !this.#visits.has(volumeId)) void this.#visit(volume);
     }
   }
 
@@ -140,10 +141,16 @@ export class NodeReconciler {
   async #tend(volume: StagedVolume, call: Call): Promise<void> {
     const { volumes, kubernetes } = this;
     const { volumeId } = volume;
-    if (volume.state === 'detaching') return volumes.unstage(volumeId, volume.stagingPath, call);
+    const isBusy = (): boolean => this.locks.has(`volume ${volumeId}`);
+    if (volume.state === 'detaching') return isBusy() ? undefined : volumes.unstage(volumeId, volume.stagingPath, call);
     const trouble = await diagnose(volume, volumes, call);
+    if (trouble && MAY_LACK_MONITORS.has(trouble.reason)) {
+      await volumes.attachments.offerMonitors(volume, call).catch((error: Error) => {
+        this.log.warn({ volumeId, error: error.message }, "cannot give the engine config.json's monitors");
+      });
+    }
     // The kubelet may have unstaged it meanwhile, or be doing so.
-    if (volumes.records.get(volumeId) !== volume || this.locks.has(`volume ${volumeId}`)) return;
+    if (volumes.records.get(volumeId) !== volume || isBusy()) return;
     const lasting = this.#troubles.note(volume, trouble?.reason);
     if (trouble && lasting) volumes.attachments.warn(volumeId, trouble.reason, trouble.message);
     if (kubernetes && trouble?.reason === 'VolumeDead') await volumes.reattach(volume, kubernetes, call);

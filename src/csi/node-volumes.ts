@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { toError } from '../ceph/support/errors.js';
 import { EngineUnavailableError, type EngineClient, type VolumeStatus } from '../engine/client.js';
+import type { DescriptorStore } from '../engine/store/descriptor-store.js';
 import type { Kubernetes } from '../kube/index.js';
 import { detachLoop, findMount, unmountTop } from '../linux/index.js';
 import { Attachments, stageSecretsOf } from './attachments.js';
@@ -37,6 +38,7 @@ export class NodeVolumes {
     catalog: Catalog,
     readonly engine: EngineClient,
     readonly records: StagedVolumes,
+    readonly store: DescriptorStore,
     private readonly kubernetes: Kubernetes | undefined,
   ) {
     this.attachments = new Attachments(nodeId, catalog, engine, records, kubernetes);
@@ -203,6 +205,7 @@ export class NodeVolumes {
     const unmounting = this.#unmounting(volumeId, call);
     const { volume } = unmounting;
     const status = await unmounting.status();
+    if (!status) this.store.giveUp(volumeId);
     for (const target of Object.keys(volume?.publications ?? {})) {
       if (isServed(status) && (await findMount(target))) {
         throw new CsiError('FAILED_PRECONDITION', `volume ${volumeId} is still published on ${target}`);

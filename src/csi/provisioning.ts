@@ -27,7 +27,7 @@ import { multiNodeContext, parseCapabilities } from './capability.js';
 import { chooseSize, inRange, parseRange, withRoomFor } from './capacity.js';
 import { describeSnapshot, notFound, type Catalog } from './catalog.js';
 import type { Session } from './connections.js';
-import { CsiError, invalid, isFinal, requireFields } from './errors.js';
+import { CsiError, invalid, isFinal, requireFields, statusOf } from './errors.js';
 import { decodeHandle } from './handle.js';
 import { isInTree } from './in-tree.js';
 import type { Entry, EntryFields, Kind } from './journal.js';
@@ -58,7 +58,7 @@ export class Provisioning {
   async createVolume(request: CreateVolumeRequest, call: Call): Promise<Volume> {
     const { backend, connections } = this.catalog;
     const { name, secrets, volumeContentSource } = request;
-    const { range, readOnly, sourceName } = this.#checkRequest(request);
+    const { range, smallest, readOnly, sourceName } = this.#checkRequest(request);
     const parameters = new Parameters(request.parameters, 'parameters');
     const clusterId = parameters.required('clusterID');
     const volumeClass = backend.parseClass(parameters, request.accessibilityRequirements);
@@ -89,7 +89,7 @@ export class Provisioning {
       resumes: (unfinished) => unfinished.contentSource === contentSource,
       plan: async () => {
         const source = sourceName && (await this.#findSource(sourceName, session, secrets));
-        const volume: NewVolume<Store> = { size: this.#sizeFor(range, source), readOnly, source, metadata };
+        const volume: NewVolume<Store> = { size: this.#sizeFor(range, smallest, source), readOnly, source, metadata };
         const fields = { owner: metadata[OWNER_KEY], contentSource, ...(await provisioner.prepare(volume)) };
         return { prefix, fields, create: (reserved) => provisioner.create(reserved, volume) };
       },
@@ -172,7 +172,12 @@ export class Provisioning {
     if (outcome !== 'kept') await store[`${kind}s`].remove(entry);
   }
 
-  #checkRequest(request: CreateVolumeRequest): { range: CapacityRange; readOnly: boolean; sourceName?: SourceName } {
+  #checkRequest(request: CreateVolumeRequest): {
+    range: CapacityRange;
+    smallest: number;
+    readOnly: boolean;
+    sourceName?: SourceName;
+  } {
     const { backend } = this.catalog;
     requireFields({ name: request.name });
     const accesses = parseCapabilities(request.volumeCapabilities);
@@ -185,8 +190,13 @@ export class Provisioning {
     const sourceName = parseSource(request.volumeContentSource);
     const readOnly = accesses.every((access) => access.readOnly);
     if (readOnly && !sourceName) throw invalid('volume_content_source', 'is required for a volume that is read-only');
-    const smallest = sourceName ? 0 : Math.max(...accesses.map((access) => backend.smallestSize?.(access) ?? 0));
-    return { range: withRoomFor(smallest, parseRange(request.capacityRange)), readOnly, sourceName };
+    const smallest = Math.max(...accesses.map((access) => backend.smallestSize?.(access) ?? 0));
+    return {
+      range: withRoomFor(sourceName ? 0 : smallest, parseRange(request.capacityRange)),
+      smallest,
+      readOnly,
+      sourceName,
+    };
   }
 
   async #findSource({ kind, id }: SourceName, { cluster, call }: Session, secrets: Fields): Promise<Source<Store>> {
@@ -207,10 +217,12 @@ export class Provisioning {
     return { kind, store, entry, size: stored.estimated ? 0 : stored.size };
   }
 
-  #sizeFor(range: CapacityRange, source: Source<Store> | undefined): number {
+  #sizeFor(range: CapacityRange, smallest: number, source: Source<Store> | undefined): number {
     const { sizes } = this.catalog.backend;
     const size = chooseSize(range, { ...sizes, fallback: source?.size ?? sizes.fallback });
     if (!source || size === 0 || size >= source.size) return size;
+    // The source may be larger than its claim only because its file system needs that.
+    if (source.size <= smallest && inRange(source.size, range)) return source.size;
     throw new CsiError('OUT_OF_RANGE', `capacity_range gives ${size} bytes, and the ${source.kind} has ${source.size}`);
   }
 }
@@ -266,11 +278,16 @@ async function findOrCreate<Stored>(
     }
     entry = await journal.finish(entry, await plan.create(entry));
   } catch (error) {
-    if (entry && isFinal(error)) {
+    // Unlike the snapshotter and the kubelet, the provisioner takes this code for final too.
+    const isLastCall = isFinal(error) || (kind === 'volume' && statusOf(error) === 'RESOURCE_EXHAUSTED');
+    if (entry && isLastCall) {
       const leftover = entry.backingName;
-      await discardOwn(kind, store, entry).catch((failure: unknown) =>
-        call.log.warn({ leftover, error: toError(failure).message }, 'could not clean up; a retry will'),
-      );
+      await discardOwn(kind, store, entry).catch((failure: unknown) => {
+        call.log.warn({ leftover, error: toError(failure).message }, 'could not clean up; a retry will');
+        // This code makes sure that there is one, even if the claim is deleted meanwhile.
+        if (!isFinal(failure))
+          throw new CsiError('ABORTED', `${toError(error).message}; ${leftover} is yet to be removed`);
+      });
     }
     throw error;
   }

@@ -22,6 +22,8 @@ export interface StagedVolume {
   context: Fields;
   /** By target path. Each is recorded before it is mounted, and forgotten after it is unmounted. */
   publications: Record<string, Publication>;
+  /** The entry of config.json that it was found through, which a cluster mapping can make another than its context's. */
+  clusterId?: string;
   /** The block device that the engine last gave. */
   device?: string | undefined;
   /** The numbers of the devices that it gave before, whose dead mounts may still be on the volume's paths. */

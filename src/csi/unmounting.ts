@@ -7,7 +7,7 @@ import { isCephfsMount } from '../engine/cephfs/mount-options.js';
 import { hasCode } from '../ceph/support/errors.js';
 import type { CallOptions } from '../ceph/support/wait.js';
 import type { VolumeStatus } from '../engine/client.js';
-import { findMount, probeMount, unmountTop, type Mount } from '../linux/index.js';
+import { dropMountCopies, findMount, probeMount, unmountTop, type Mount } from '../linux/index.js';
 import { CsiError } from './errors.js';
 import { isMountOf, isServed } from './mount-identity.js';
 import type { StagedVolume } from './staged-volumes.js';
@@ -35,6 +35,7 @@ export async function unmountStaging(path: string, unmounting: Unmounting): Prom
     else if (isServed(status) || status?.health === 'attaching') return;
     else await abortOwn(path, status, unmounting);
   }
+  if (unmounting.volume) await dropMountCopies(path, { signal: unmounting.signal });
 }
 
 function isOwnMount(volume: StagedVolume | undefined, status: VolumeStatus | undefined, mount: Mount): boolean {

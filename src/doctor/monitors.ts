@@ -84,7 +84,7 @@ export class MonitorSurvey {
   /** Goes only as far as a key without caps can, which RadosClient does not. The caller closes `monitors`. */
   async logIn(): Promise<MonitorLogin> {
     const messenger = this.#newMessenger();
-    const monitors = new MonitorClient(messenger, messenger.tickets, this.#seeds, silentLog);
+    const monitors = new MonitorClient(messenger, messenger.tickets, () => this.#seeds, silentLog);
     try {
       await monitors.start(this.deadline());
       return { messenger, monitors };

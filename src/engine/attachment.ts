@@ -21,6 +21,8 @@ export interface AttachmentContext {
    * cluster, credentials and `group` share it, and a blocklisting hits them all. The default group is the kind's name.
    */
   connect(options?: CallOptions & { group?: string }): Promise<ClientLease>;
+  /** Keeps the spec in step with a pool that is renamed, so that a request with the new name is for this volume. */
+  notePoolName(name: string): void;
   /**
    * Gives the keeper what a successor needs, replacing what it had. `state` is JSON, is also written to disk, and so
    * holds no key. The keeper takes copies of the descriptors: ours stay ours. If they are left out, it keeps those
@@ -77,6 +79,11 @@ export interface Attachment {
   waitForSize?(size: number, options: CallOptions): Promise<void>;
   /** For a volume that several nodes write: fences its writers on these nodes, and returns the nodes that remain. */
   fenceNodes?(nodes: readonly string[], options: CallOptions): Promise<string[] | undefined>;
+  /**
+   * Called every second from when the engine has been told to stop, which may be a shutdown of the node. With
+   * `failStalled`, no successor has come, and requests that Ceph does not answer must not hold the node up any longer.
+   */
+  prepareToStop?(options: { failStalled: boolean }): void;
   /**
    * Stops taking requests, finishes and flushes those it has, saves, and lets go of Ceph and its descriptors. If it
    * fails it must still have stopped reading them, and the successor is told of a `crash`.

@@ -1,8 +1,10 @@
+import { closeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { Backoff } from '../ceph/support/backoff.js';
 import { CephError, hasCode, toError, tolerate } from '../ceph/support/errors.js';
 import { sleep, type CallOptions } from '../ceph/support/wait.js';
 import { connectUnix } from '../linux/index.js';
+import type { Caller, CLIENT_CALLS } from './control/calls.js';
 import { lineLink } from './control/line-link.js';
 import { controlSocketPath, type AttachRequest, type BlockSpec, type CephfsSpec } from './control/protocol.js';
 import type { Credentials, EngineMetrics, VolumeStatus } from './control/protocol.js';
@@ -56,8 +58,8 @@ export class EngineClient {
    */
   attachBlock(request: BlockRequest, options?: CallOptions): Promise<AttachedBlock> {
     const { volumeId, credentials, labels, outOfService, ...spec } = request;
-    const params = { volumeId, credentials, labels, outOfService, spec: { kind: 'block', ...spec } };
-    return this.#call('attach', params, options);
+    const params = { volumeId, credentials, labels, outOfService, spec: { kind: 'block' as const, ...spec } };
+    return this.#call('attach', params, options) as Promise<AttachedBlock>;
   }
 
   /**
@@ -66,13 +68,13 @@ export class EngineClient {
    */
   async mountCephfs(request: CephfsRequest, options?: CallOptions): Promise<VolumeStatus> {
     const { volumeId, credentials, labels, outOfService, node, ...spec } = request;
-    const params = { volumeId, credentials, labels, outOfService, spec: { kind: 'cephfs', ...spec } };
+    const params = { volumeId, credentials, labels, outOfService, spec: { kind: 'cephfs' as const, ...spec } };
     try {
-      return await this.#call('attach', { ...params, node }, options);
+      return (await this.#call('attach', { ...params, node }, options))!;
     } catch (error) {
       // During an upgrade the engine may be of a release that keeps no writers' record for CephFS.
       if (!hasCode(error, 'EINVAL') || !toError(error).message.endsWith('Unrecognized key: "node"')) throw error;
-      return this.#call('attach', params, options);
+      return (await this.#call('attach', params, options))!;
     }
   }
 
@@ -87,7 +89,7 @@ export class EngineClient {
 
   /** Undefined if the volume is not attached. Never waits for Ceph. */
   async status(volumeId: string, options?: CallOptions): Promise<VolumeStatus | undefined> {
-    return (await this.#call<VolumeStatus[]>('status', { volumeId }, options))[0];
+    return (await this.#call('status', { volumeId }, options))[0];
   }
 
   list(options?: CallOptions): Promise<VolumeStatus[]> {
@@ -96,13 +98,13 @@ export class EngineClient {
 
   /** Never waits for Ceph, nor long for a worker. */
   async metrics(options?: CallOptions): Promise<EngineMetrics> {
-    const metrics = await tolerate(this.#call<EngineMetrics>('metrics', {}, options), 'ENOSYS');
+    const metrics = await tolerate(this.#call('metrics', {}, options), 'ENOSYS');
     return metrics ?? { volumes: await this.list(options) };
   }
 
   /** Waits until the kernel's device has at least `size` bytes. ENOENT if the volume is not attached. */
   waitForSize(volumeId: string, size: number, options?: CallOptions): Promise<AttachedBlock> {
-    return this.#call('waitForSize', { volumeId, size }, options);
+    return this.#call('waitForSize', { volumeId, size }, options) as Promise<AttachedBlock>;
   }
 
   /** Displaces a multi-writer image's writers as attaching it does. Undefined from an engine that has no such call. */
@@ -115,7 +117,24 @@ export class EngineClient {
     return this.#call('replaceKey', { volumeId, user, key }, options);
   }
 
-  async #call<T>(method: string, params: object, { signal }: CallOptions = {}): Promise<T> {
+  /** Gives a volume more addresses at which to look for its monitors. An engine that has no such call is left alone. */
+  async addMonitors(volumeId: string, monitors: string[], options?: CallOptions): Promise<void> {
+    await tolerate(this.#call('addMonitors', { volumeId, monitors }, options), 'ENOSYS');
+  }
+
+  /** Whether some engine listens. It asks nothing, and so never waits. */
+  get isListening(): boolean {
+    try {
+      closeSync(connectUnix(this.#path));
+      return true;
+    } catch (error) {
+      return !hasCode(error, 'ENOENT', 'ECONNREFUSED');
+    }
+  }
+
+  readonly #call: Caller<typeof CLIENT_CALLS> = (method, params, options) => this.#retrying(method, params, options);
+
+  async #retrying<T>(method: string, params: unknown, { signal }: CallOptions = {}): Promise<T> {
     const backoff = new Backoff(20, 1000);
     for (let retries = 0; ; retries++) {
       let rpc: Rpc | undefined;

@@ -8,6 +8,7 @@ import type { Log } from '../ceph/support/log.js';
 import { parseJson } from './control/line-link.js';
 import { labelsSchema, parse, volumeSpecSchema } from './control/protocol.js';
 
+/** Fields are only ever added, and are optional, so that each release reads the others' records. */
 export const recordSchema = z.object({
   version: z.literal(1),
   volumeId: z.string(),
@@ -15,10 +16,19 @@ export const recordSchema = z.object({
   labels: labelsSchema,
   /** False until the first attach has finished. */
   attached: z.boolean(),
+  /** Tells this use of the volume's descriptors from earlier ones. The first release drops it, and so voids their copies. */
+  attachmentId: z.string().optional(),
+  /** The cluster that the volume is in, and where its monitors were last known to be. */
+  cluster: z.object({ fsid: z.string().optional(), monitors: z.array(z.string()) }).optional(),
   /** Whatever the volume's kind saved. */
   state: z.unknown().optional(),
 });
 export type VolumeRecord = z.infer<typeof recordSchema>;
+
+/** Held by the running keeper. */
+export const lockPath = (stateDirectory: string): string => join(stateDirectory, 'engine.lock');
+/** Each node plugin's descriptor store has a socket here. */
+export const storesDirectory = (stateDirectory: string): string => join(stateDirectory, 'stores');
 
 /** The volumes' records, a file each. Changes to one volume reach the disk in the order in which they were made. */
 export class RecordFiles {
@@ -65,7 +75,7 @@ export class RecordFiles {
   }
 }
 
-/** The name by which the engines of this directory know each other's claims. Only the lock's holder may ask. */
+/** The name by which the engines of this directory know each other's entries in a writers' record. Only the lock's holder may ask. */
 export async function engineId(stateDirectory: string): Promise<string> {
   const path = join(stateDirectory, 'engine-id');
   const known = (await tolerate(readFile(path, 'utf8'), 'ENOENT'))?.trim();
@@ -75,7 +85,7 @@ export async function engineId(stateDirectory: string): Promise<string> {
   return id;
 }
 
-async function replaceFile(path: string, text: string): Promise<void> {
+export async function replaceFile(path: string, text: string): Promise<void> {
   const file = await open(`${path}.new`, 'w', 0o600);
   try {
     await file.writeFile(text);

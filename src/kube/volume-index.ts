@@ -1,6 +1,6 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
 import { tolerate } from '../ceph/support/errors.js';
-import type { CallOptions } from '../ceph/support/wait.js';
+import { waitFor, type CallOptions } from '../ceph/support/wait.js';
 import type { CoreApi } from './core-api.js';
 
 export interface PersistentVolume {
@@ -16,32 +16,36 @@ export interface PersistentVolume {
 /** Finds PersistentVolumes by handle. The API server cannot select on it, so one listing's names are remembered. */
 export class VolumeIndex {
   #namesByHandle = new Map<string, string>();
+  /** All who miss while it runs share it. It belongs to none of them, so none can cancel it. */
+  #listing: Promise<Map<string, PersistentVolume>> | undefined;
 
   constructor(private readonly driverName: string) {}
 
   async find(api: CoreApi, handle: string, call: CallOptions): Promise<PersistentVolume | undefined> {
     const name = this.#namesByHandle.get(handle);
     const known = name === undefined ? undefined : await tolerate(api.readVolume(name, call), 'ENOENT');
-    const volume = known && this.#handleOf(known) === handle ? known : await this.#search(api, handle, call);
-    return volume && summarize(volume);
+    if (known && this.#handleOf(known) === handle) return summarize(known);
+    const search = async (): Promise<PersistentVolume | undefined> => {
+      this.#listing ??= this.#list(api).finally(() => (this.#listing = undefined));
+      return (await waitFor(this.#listing, 'the API server to list PersistentVolumes', call.signal)).get(handle);
+    };
+    // A listing that began before this call may be older than the volume.
+    return (this.#listing && (await search())) ?? search();
   }
 
-  async #search(api: CoreApi, wanted: string, call: CallOptions): Promise<V1PersistentVolume | undefined> {
-    const names = new Map<string, string>();
-    let found: V1PersistentVolume | undefined;
+  async #list(api: CoreApi): Promise<Map<string, PersistentVolume>> {
+    const volumes = new Map<string, PersistentVolume>();
     let after: string | undefined;
     do {
-      const page = await api.listVolumes(after, call);
+      const page = await api.listVolumes(after, {});
       for (const volume of page.items) {
         const handle = this.#handleOf(volume);
-        if (handle === undefined || !volume.metadata?.name) continue;
-        names.set(handle, volume.metadata.name);
-        if (handle === wanted) found = volume;
+        if (handle !== undefined && volume.metadata?.name) volumes.set(handle, summarize(volume));
       }
       after = page.metadata?._continue;
     } while (after);
-    this.#namesByHandle = names;
-    return found;
+    this.#namesByHandle = new Map(Array.from(volumes, ([handle, { name }]) => [handle, name]));
+    return volumes;
   }
 
   #handleOf({ spec }: V1PersistentVolume): string | undefined {

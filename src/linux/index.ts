@@ -33,6 +33,7 @@ export {
 } from './file-system-tools.js';
 export { attachLoop, detachLoop, findLoop, resizeLoop } from './loop.js';
 export { tuneMemoryForData, tuneMemoryForWaiting } from './memory.js';
+export { dropMountCopies } from './mount-copies.js';
 export { canonicalPath, findMount, mountHolding, readMounts, type Mount } from './mount-info.js';
 export { probeMount } from './mount-probe.js';
 export { parseMountOptions, splitMountOptions } from './mount-options.js';
@@ -47,6 +48,7 @@ export {
   connectUnix,
   listenUnix,
   peerCredentials,
+  rootOnly,
   shutdownSocket,
   socketPair,
   type UnixListener,

@@ -110,3 +110,8 @@ export function listenUnix(
     },
   };
 }
+
+/** A socket's mode is not enough, since whatever shares the directory may widen it. */
+export function rootOnly(serve: (socket: number) => void): (socket: number) => void {
+  return (socket) => (peerCredentials(socket).uid === 0 ? serve(socket) : closeSync(socket));
+}

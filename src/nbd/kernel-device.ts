@@ -36,6 +36,8 @@ const DISCONNECT_ON_CLOSE = 1 << 1;
 const SECTOR_BYTES = 512;
 /** How long requests wait while no engine is connected at all. After that they fail, so that their pods can end. */
 const DEAD_CONNECTION_SECONDS = 600;
+/** The same once the node may be shutting down, when the last unmount comes after every process has been killed. */
+const STOPPING_SECONDS = 20;
 /**
  * With no I/O timeout, a request that is this late is not failed. It is sent again if its socket was replaced, and
  * otherwise logged. The kernel's 30 s would be the pause after each crash of a worker. The timer is up to a second
@@ -133,7 +135,18 @@ export class KernelDevice {
 
   /** If the kernel has not yet seen its old socket die, it reports success and drops the new one. */
   reconnect(socket: number): Promise<void> {
-    return this.#reconfigure(u64(Attribute.clientFlags, 0), sockets(socket));
+    return this.#reconfigure(
+      u64(Attribute.clientFlags, 0),
+      u64(Attribute.deadConnectionTimeout, DEAD_CONNECTION_SECONDS),
+      sockets(socket),
+    );
+  }
+
+  /** Sets how long requests will wait once nobody has the socket. */
+  expectSuccessor(expected: boolean): Promise<void> {
+    return this.#reconfigure(
+      u64(Attribute.deadConnectionTimeout, expected ? DEAD_CONNECTION_SECONDS : STOPPING_SECONDS),
+    );
   }
 
   /** Some kernels wait for the requests in flight, so the device must be served meanwhile. */

@@ -21,6 +21,7 @@ export interface KernelServerOptions {
 export class KernelServer {
   #connection: NbdConnection | undefined;
   #state: 'serving' | 'stopped' = 'serving';
+  #expectsSuccessor = true;
   /** Calls that change the kernel's device take turns. */
   #turn: Promise<unknown> = Promise.resolve();
 
@@ -87,8 +88,20 @@ export class KernelServer {
     return this.#inTurn(() => this.kernel.resize(size));
   }
 
+  expectNoSuccessor(): void {
+    if (this.#expectsSuccessor && this.#state === 'serving') void this.#expectSuccessor(false);
+  }
+
+  async #expectSuccessor(expected: boolean): Promise<void> {
+    this.#expectsSuccessor = expected;
+    await this.#inTurn(() => this.kernel.expectSuccessor(expected)).catch((error: Error) => {
+      this.options.log.warn({ error: error.message }, "cannot set the NBD device's timeout");
+    });
+  }
+
   /** Stops between two requests, and leaves the device connected. See `NbdConnection.drain`. */
   async drain(): Promise<void> {
+    if (!this.#expectsSuccessor) await this.#expectSuccessor(true);
     await this.#inTurn(() => Promise.resolve((this.#state = 'stopped')));
     await this.#connection?.drain();
     if (this.#connection?.broken) throw new CephError('EPIPE', 'the NBD socket broke, and cannot be handed over');
@@ -142,6 +155,7 @@ export class KernelServer {
       // If the kernel dropped its end, ours is at end-of-file now, which the event loop's next poll finds.
       const taken = await Promise.race([connection.closed.then(() => false), nextTurn().then(() => nextTurn(true))]);
       if (!taken) return false;
+      this.#expectsSuccessor = true;
       await this.options.onSocket(ours, this.kernel);
       this.#watch(connection, ours);
       return true;

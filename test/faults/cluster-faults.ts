@@ -72,6 +72,26 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
   'pg-split': outage(1, changePgs(3)),
   'pg-merge': outage(1, changePgs(-1)),
 
+  'pool-rename': {
+    share: 1,
+    ends: 'worker',
+    async strike(site, node) {
+      const { cluster } = site;
+      // The keys' caps name the pool, so an administrator has to add the new name first.
+      const user = `client.${site.rbd.storage.secrets.userID}`;
+      const pools = 'profile rbd pool=rbd, profile rbd pool=renamed';
+      await cluster.ceph('auth', 'caps', user, 'mon', 'profile rbd', 'mgr', pools, 'osd', pools);
+      await cluster.ceph('osd', 'pool', 'rename', 'rbd', 'renamed');
+      try {
+        await node.order('killWorker');
+        await site.progress(site.on(node));
+      } finally {
+        await cluster.ceph('osd', 'pool', 'rename', 'renamed', 'rbd');
+      }
+      return { target: node.name, struck: site.on(node), mayFail: (each) => each.node === node && !each.isBlock };
+    },
+  },
+
   'osd-out': outage(1, async (site) => {
     const id = `${site.random(site.options.osds)}`;
     await site.cluster.ceph('osd', 'out', id);

@@ -12,6 +12,7 @@ import type { Workload } from './workload.js';
 /** For each processor. */
 const STARVING_PROCESSES = 8;
 const STARVED_MS = 30_000;
+const STORE_FILLED_MS = 1000;
 
 /** The writers that have a volume to themselves hold their logs locked throughout, and ceph-fuse must find them so. */
 export async function assertLocksHeld(site: Site, workloads: Workload[]) {
@@ -101,7 +102,7 @@ async function loseNode(site: Site, lost: Node, format: string) {
 
 export const NODE_FAULTS: Record<string, Fault> = {
   'plugin-restart': {
-    share: 45,
+    share: 42,
     ends: 'plugin',
     async strike(site, node) {
       const { controller } = site.pick(site.on(node));
@@ -125,7 +126,7 @@ export const NODE_FAULTS: Record<string, Fault> = {
   },
 
   'worker-kill': {
-    share: 48,
+    share: 42,
     ends: 'worker',
     async strike(site, node) {
       await node.order('killWorker');
@@ -134,11 +135,24 @@ export const NODE_FAULTS: Record<string, Fault> = {
   },
 
   'engine-kill': {
+    share: 8,
+    ends: 'keeper',
+    async strike(site, node) {
+      // A plugin that has just started has no copies yet.
+      await delay(STORE_FILLED_MS);
+      await node.order('killEngine');
+      await node.order('startEngine');
+      return { target: node.name, struck: site.on(node), mayFail: (each) => each.node === node && !each.isBlock };
+    },
+  },
+
+  'engine-and-plugin-kill': {
     share: 2,
     ends: 'keeper',
     async strike(site, node) {
       const struck = site.on(node);
       await node.order('killEngine');
+      for (const type of ['rbd', 'cephfs']) await node.order('startPlugin', type);
       await assertTroubles(struck, 'EngineNotRunning');
       await node.order('startEngine');
       await assertTroubles(struck, 'VolumeDead');

@@ -17,14 +17,20 @@ const { blocks, bsize } = await statfs(mounted.targetPath);
 assert.ok(blocks * bsize > 100 * MiB, `ext4 has ${blocks * bsize} bytes`);
 console.log('ext4 grew while mounted');
 
+const load = run(['dd', 'if=/dev/zero', `of=${file}.load`, 'bs=64k', 'count=200', 'oflag=dsync']);
 await driver.node.engine.kill();
+await driver.node.startEngine();
+await load;
+console.log('the node plugin gave the device to the next engine');
+
+await driver.killWithEngine();
 const waiting = run(['dd', `of=${file}`, 'conv=fsync'], { input: 'second' });
 await driver.node.startEngine();
 await driver.call('NodeStageVolume', mounted);
 await waiting;
 console.log('a write outlived the whole engine');
 
-await driver.node.engine.kill();
+await driver.killWithEngine();
 await driver.call('NodeUnpublishVolume', mounted);
 await assert.rejects(driver.call('NodeUnstageVolume', mounted, 5000), /timed out waiting for .* to be unmounted/);
 await driver.node.startEngine();

@@ -69,7 +69,7 @@ await report('a dead NBD device was revived to save its pages', async () => {
   csi.volumeHandle = volume.volumeId;
   const mounted = await driver.mount(volume);
   await writeFile(join(mounted.targetPath, 'file'), data);
-  await driver.node.engine.kill();
+  await driver.killWithEngine();
   await driver.call('NodeUnpublishVolume', mounted);
   await assert.rejects(driver.call('NodeUnstageVolume', mounted, 4000), /to be unmounted/);
   await driver.node.startEngine();

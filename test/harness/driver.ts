@@ -111,6 +111,10 @@ export class Driver {
     return driver;
   }
 
+  get pid() {
+    return this.#process.pid!;
+  }
+
   get socketPath() {
     return join(this.directory, 'csi.sock');
   }
@@ -184,6 +188,12 @@ export class Driver {
     await stop(this.#process, 'SIGKILL');
     await eventually('the driver to end', () => this.#process.stderr!.closed);
     await this.#spawn(wrapper);
+  }
+
+  /** Kills the engine, and the plugin with its copies of the volumes. Only the plugin is started again. */
+  async killWithEngine() {
+    await this.node.engine.kill();
+    await this.restart();
   }
 
   /** Ends the driver and the engine, and returns the mounts that were still there. */

@@ -96,6 +96,11 @@ export class TestNode {
     return node;
   }
 
+  /** Those that run. */
+  get engines() {
+    return this.#engines.filter(({ running }) => running);
+  }
+
   /** The newest that runs. */
   get engine() {
     return this.#engines.findLast(({ running }) => running)!;

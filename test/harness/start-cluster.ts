@@ -70,6 +70,34 @@ export class OwnedCluster extends Cluster {
     this.daemons.delete(name);
   }
 
+  /** Adds a monitor and then removes another, as Rook's failover does. Returns the new one's address. */
+  async replaceMonitor(oldId: string, newId: string) {
+    const { directory, monitors } = this.layout;
+    const address = `${monitors[0].replace(/:\d+$/, '')}:${await freePort()}`;
+    const [monmap, inQuorum] = [
+      join(directory, 'monmap'),
+      async () => (await this.json('ceph', 'quorum_status')).quorum_names,
+    ];
+    await this.ceph('mon', 'getmap', '-o', monmap);
+    await this.run(['ceph-mon', '-i', newId, '--mkfs', '--monmap', monmap]);
+    this.daemons.set(
+      `mon.${newId}`,
+      start(this.command('ceph-mon', '-f', '-i', newId, '--public-addr', address), { stdio: 'ignore' }),
+    );
+    await eventually('the new monitor to join', async () => (await inQuorum()).includes(newId));
+    const { mons } = await this.json('ceph', 'mon', 'dump');
+    const remaining = mons.filter(({ name }) => name !== oldId).map((mon) => mon.public_addrs.addrvec[0]);
+    const conf = await readFile(this.conf, 'utf8');
+    await writeFile(
+      this.conf,
+      conf.replace(/^mon host = .*/m, `mon host = ${remaining.map(({ type, addr }) => `${type}:${addr}`)}`),
+    );
+    await this.ceph('mon', 'remove', oldId);
+    await eventually('the old monitor to leave', async () => !(await inQuorum()).includes(oldId));
+    await this.stopDaemon(`mon.${oldId}`);
+    return address;
+  }
+
   async stop() {
     await Promise.all(Array.from(this.daemons.keys(), (name) => this.stopDaemon(name)));
     await rm(this.layout.directory, { recursive: true, force: true });

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { describe, it } from 'node:test';
 import { assertNothingRemains, assertStatus, suiteDriver } from '../harness/csi-checks.js';
 import { cephfsStorage, fileSystem } from '../harness/driver.js';
@@ -12,7 +13,7 @@ describe('a mgr that has no cloner free', async () => {
   const storage = await cephfsStorage(cluster);
   const driver = await suiteDriver(storage, { node: false, ownKey: true });
 
-  it('makes a copy RESOURCE_EXHAUSTED, until a retry finds one', async () => {
+  it('makes a copy RESOURCE_EXHAUSTED, and leaves nothing of it, until a retry finds one', async () => {
     await setCloners(0);
     const volume = await driver.createVolume();
     const request = {
@@ -22,6 +23,20 @@ describe('a mgr that has no cloner free', async () => {
       volumeContentSource: { volume },
     };
     await assertStatus(driver.call('CreateVolume', request), 'RESOURCE_EXHAUSTED', /busy/);
+    const { subvolumeName } = volume.volumeContext;
+    assert.deepEqual(
+      await cluster.json('ceph', 'fs', 'subvolume', 'snapshot', 'ls', 'cephfs', subvolumeName, storage.group),
+      [],
+    );
+    const names = await cluster.rados(
+      '-p',
+      storage.pool,
+      '-N',
+      storage.namespace,
+      'listomapkeys',
+      'csi.volumes.default',
+    );
+    assert.doesNotMatch(names, /copy/);
     await setCloners(1);
     const { volume: copy } = await eventually('the copy', () => driver.call('CreateVolume', request));
     for (const each of [copy, volume]) await driver.deleteVolume(each);

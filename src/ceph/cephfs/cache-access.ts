@@ -94,7 +94,8 @@ export class ClientCache implements CacheAccess {
   }
 
   lookupCached(directory: Inode, name: Buffer): Inode | null | undefined {
-    return lookupCached(directory, name.toString('latin1'));
+    // There the name may be refused, which is for the full lookup to report.
+    return directory.directory?.charmap ? undefined : lookupCached(directory, name.toString('latin1'));
   }
 
   async parentOf(directory: Inode, caller: Caller): Promise<Inode> {

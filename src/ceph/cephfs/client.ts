@@ -34,6 +34,7 @@ export interface RadosLease {
 export interface ClientOptions {
   connect(options: CallOptions): Promise<RadosLease>;
   fsName: string | undefined;
+  fsId: number | undefined;
   path: string;
   budget: MemoryBudget;
   inodeLimit: number;
@@ -66,8 +67,8 @@ export class Client {
   rados!: RadosClient;
   /** Resolves once no request of an evicted client can still reach an object after one of the latest client's. */
   predecessorFenced: Promise<void> = Promise.resolve();
+  fileSystemId: number | undefined;
   #state: State = { name: 'connecting' };
-  #fileSystemId: number | undefined;
   readonly #closed = new AbortController();
   readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
 
@@ -96,7 +97,7 @@ export class Client {
     const rados = lease.client;
     try {
       // By id after the first time: another file system of the same name has other files under our inode numbers.
-      this.#fileSystemId ??= await findFileSystem(rados, this.options.fsName, { signal });
+      this.fileSystemId ??= this.options.fsId ?? (await findFileSystem(rados, this.options.fsName, { signal }));
       this.assertOpen();
     } catch (error) {
       release();
@@ -107,7 +108,7 @@ export class Client {
     this.options.stateObserver?.sessionNamed(this.uuid);
     rados.setEpochBarrier(this.epochBarrier);
     const stops = [
-      watchMdsMap(rados, this.#fileSystemId, (map) => this.mds.applyMap(map)),
+      watchMdsMap(rados, this.fileSystemId, (map) => this.mds.applyMap(map)),
       rados.onBlocklisted((error) => this.evicted(error)),
       release,
     ];

@@ -39,6 +39,8 @@ export type MountOptions = (Credentials | { connect(options: CallOptions): Promi
   CallOptions & {
     /** The cluster's default file system if absent. */
     fsName?: string | undefined;
+    /** In place of the name, which may change. It is the `id` of an earlier mount. */
+    fsId?: number | undefined;
     /** The directory that becomes the root. It may lie in a snapshot. */
     path?: string | undefined;
     /** Bounds cached file data. Mounts may share one. */
@@ -91,6 +93,7 @@ export class CephFs {
     const client = new Client({
       connect,
       fsName,
+      fsId: options.fsId,
       path: `/${components.join('/')}`,
       budget,
       inodeLimit,
@@ -117,11 +120,17 @@ export class CephFs {
     }
   }
 
+  /** The file system's id in its cluster. */
+  get id(): number {
+    return this.client.fileSystemId!;
+  }
+
   /** Saves everything and ends the sessions. It fails, having closed, if changes were lost that nobody was told of. */
-  async unmount(options: CallOptions = {}): Promise<void> {
+  async unmount({ onSaved, ...options }: CallOptions & { onSaved?: () => void } = {}): Promise<void> {
     const { client } = this;
     if (client.closed) return;
     const lost = await this.#wait(syncAll(client), options);
+    onSaved?.();
     try {
       await client.mds.close(options);
     } finally {
@@ -291,12 +300,7 @@ export class CephFs {
   #place(directory: Inode, name: Name, options: CreationOptions): names.Place {
     const xattrs =
       options.xattrs && new Map(Object.entries(options.xattrs).map(([key, value]) => [bytesOf(key), value]));
-    return {
-      directory: this.client.inodes.current(directory),
-      name: bytesOf(name),
-      caller: this.#caller(options),
-      xattrs,
-    };
+    return { ...names.placeOf(this.client.inodes.current(directory), bytesOf(name), this.#caller(options)), xattrs };
   }
 
   #on<T>(inode: Inode, options: Options, action: (current: Inode, caller: Caller) => Promise<T>): Promise<T> {

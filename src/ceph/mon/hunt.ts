@@ -62,10 +62,10 @@ export class Hunt {
     private readonly messenger: Messenger,
     private readonly tickets: Tickets,
     private readonly known: readonly Monitor[],
-    private readonly seeds: readonly MonitorSeed[],
+    private readonly seeds: () => readonly MonitorSeed[],
     private readonly listener: HuntListener,
   ) {
-    this.#lookups = seeds.length;
+    this.#lookups = seeds().length;
     this.#startRound(() => this.#lookups--);
   }
 
@@ -74,7 +74,7 @@ export class Hunt {
     for (const [endpoint, connection] of this.#attempts) {
       if (!states.has(endpoint)) states.set(endpoint, connection.describe());
     }
-    const list = states.size > 0 ? Array.from(states.values()) : this.seeds.map(formatEndpoint);
+    const list = states.size > 0 ? Array.from(states.values()) : this.seeds().map(formatEndpoint);
     return `a monitor: ${list.join(', ')}`;
   }
 
@@ -90,7 +90,7 @@ export class Hunt {
     for (const { name, addresses } of this.known) {
       for (const address of addresses) this.#enqueue({ name, address });
     }
-    for (const seed of this.seeds) void this.#enqueueSeed(seed).then(onLookedUp);
+    for (const seed of this.seeds()) void this.#enqueueSeed(seed).then(onLookedUp);
     this.#schedule(0);
   }
 
@@ -110,6 +110,7 @@ export class Hunt {
 
   /** At a random place, so that clients spread over the monitors, but messenger v1 last. */
   #enqueue(candidate: Candidate): void {
+    if (this.#queue.some(({ address }) => sameProcess(address, candidate.address))) return;
     const isV1 = ({ address }: Candidate): number => Number(address.protocol === 'v1');
     this.#queue.splice(Math.floor(Math.random() * (this.#queue.length + 1)), 0, candidate);
     this.#queue.sort((a, b) => isV1(a) - isV1(b));

@@ -38,12 +38,13 @@ export class MonitorClient {
   readonly #progress = new Condition();
   readonly #calls = new PendingCalls((message, sender) => this.#send(message, sender));
   readonly #subscriptions = new Map<string, () => number>();
+  readonly #memberListeners = new Set<() => void>();
   readonly #handlers = new Map<number, Set<Handler>>();
 
   constructor(
     private readonly messenger: Messenger,
     private readonly tickets: Tickets,
-    private readonly seeds: readonly MonitorSeed[],
+    private readonly seeds: () => readonly MonitorSeed[],
     private readonly log: Log,
   ) {
     const Type = wire.MonitorMessageType;
@@ -81,6 +82,12 @@ export class MonitorClient {
   /** The monitors of the newest map. */
   get members(): readonly wire.Monitor[] {
     return this.#map!.monitors;
+  }
+
+  /** Returns a function that stops the calls. */
+  onMembersChanged(listener: () => void): () => void {
+    this.#memberListeners.add(listener);
+    return () => this.#memberListeners.delete(listener);
   }
 
   get config(): ReadonlyMap<string, string> {
@@ -190,7 +197,11 @@ export class MonitorClient {
     this.#enter({ name: 'hunting', hunt });
   }
 
-  #newHunt(monitors: readonly wire.Monitor[], seeds: readonly MonitorSeed[], onRefused: (error: Error) => void): Hunt {
+  #newHunt(
+    monitors: readonly wire.Monitor[],
+    seeds: () => readonly MonitorSeed[],
+    onRefused: (error: Error) => void,
+  ): Hunt {
     return new Hunt(this.messenger, this.tickets, monitors, seeds, {
       onFound: (session) => this.#onFound(session),
       onMessage: (message) => this.#handlers.get(message.type)?.forEach((handler) => handler(message)),
@@ -223,6 +234,7 @@ export class MonitorClient {
     }
     if (before && map.authEpoch > before.authEpoch) this.renewTickets();
     if (!before || map.epoch > before.epoch) this.#map = map;
+    if (this.#map === map) for (const listener of this.#memberListeners) listener();
     this.#preferV2(map);
     this.#progress.notify();
   }
@@ -237,7 +249,11 @@ export class MonitorClient {
     }));
     if (v2.every(({ addresses }) => addresses.length === 0)) return;
     state.upgrade?.stop();
-    const upgrade = (state.upgrade = this.#newHunt(v2, [], () => {}));
+    const upgrade = (state.upgrade = this.#newHunt(
+      v2,
+      () => [],
+      () => {},
+    ));
     setTimeout(() => upgrade.stop(), UPGRADE_MS).unref();
   }
 

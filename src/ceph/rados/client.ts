@@ -4,7 +4,7 @@ import { formatAddress, type EntityAddress } from '../encoding/address.js';
 import { Messenger, type WireMode } from '../messenger/messenger.js';
 import { ManagerClient } from '../mgr/manager-client.js';
 import type { Command, CommandOptions, CommandResult } from '../mon/command.js';
-import { parseMonitors } from '../mon/monitor-addresses.js';
+import { parseMonitors, type MonitorSeed } from '../mon/monitor-addresses.js';
 import { MonitorClient } from '../mon/monitor-client.js';
 import type { Usage } from '../mon/monitor-messages.js';
 import type { OsdMap, PoolInfo } from '../osdmap/index.js';
@@ -27,6 +27,8 @@ export interface Credentials {
 }
 
 export interface ConnectOptions extends Credentials, CallOptions {
+  /** Further addresses, in the form of `monitors`. It is asked again for as long as no monitor is found. */
+  moreMonitors?: (() => readonly string[]) | undefined;
   log?: Log | undefined;
 }
 
@@ -53,8 +55,17 @@ export class RadosClient {
    * Logs in and fetches the OSD map. A malformed key or address is EINVAL at once. A refused key is EACCES, as are
    * monitors that do not prove that they know it. Monitors that do not answer are tried until the signal aborts.
    */
-  static async connect({ monitors, user, key, modes, log = silentLog, signal }: ConnectOptions): Promise<RadosClient> {
-    const seeds = parseMonitors(monitors);
+  static async connect({
+    monitors,
+    moreMonitors,
+    user,
+    key,
+    modes,
+    log = silentLog,
+    signal,
+  }: ConnectOptions): Promise<RadosClient> {
+    parseMonitors(monitors);
+    const seeds = (): MonitorSeed[] => parseMonitors([...monitors, ...(moreMonitors?.() ?? [])]);
     const tickets = new Tickets(user, key === undefined ? undefined : parseKey(key));
     const messenger = new Messenger(tickets, modes, log);
     const monitorClient = new MonitorClient(messenger, tickets, seeds, log);

@@ -1,5 +1,5 @@
 import type { Pool, RadosClient, Watcher } from '../rados/index.js';
-import { CephError, tolerate } from '../support/errors.js';
+import { CephError, hasCode, toError, tolerate } from '../support/errors.js';
 import type { Log } from '../support/log.js';
 import type { CallOptions } from '../support/wait.js';
 import { addHolderRead, type LockHolder } from './advisory-lock.js';
@@ -21,6 +21,8 @@ import { Store } from './store.js';
 import { moveToTrash, removeFromTrash, restoreFromTrash } from './trash-moves.js';
 import { listTrash, readTrashEntry, type TrashEntry } from './trash.js';
 import { readMirroring, readWatchers, type Mirroring } from './usage.js';
+
+const MOST_WALKS = 8;
 
 /** An image's name, or its id, which also finds one in the trash. */
 export type ImageRef = string | { id: string };
@@ -129,8 +131,24 @@ export class RbdPool {
 
   /** The images that this one reads through, its parent first. */
   async parents(image: ImageRef, options: CallOptions = {}): Promise<Ancestor[]> {
+    // A flattening may remove an ancestor during the walk. One that is missing each time is damage.
+    for (let attempt = 1; ; attempt++) {
+      const info = await this.info(image, options);
+      try {
+        return await this.#ancestorsOf(info, options);
+      } catch (error) {
+        if (!hasCode(error, 'ENOENT')) throw error;
+        if (attempt === MOST_WALKS)
+          throw new CephError('EIO', `an ancestor of the image is missing: ${toError(error).message}`, {
+            cause: error,
+          });
+      }
+    }
+  }
+
+  async #ancestorsOf(image: ImageInfo, options: CallOptions): Promise<Ancestor[]> {
     const ancestors: Ancestor[] = [];
-    let child = await this.info(image, options);
+    let child = image;
     for (let { overlap } = child; child.parent && overlap !== undefined;) {
       const { poolId, namespace, imageId, snapId } = child.parent;
       const store = await this.#store(options).inPool(poolId, namespace);

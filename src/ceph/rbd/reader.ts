@@ -5,6 +5,8 @@ import { appendZeros, PieceReader } from './buffers.js';
 import { checkUsable } from './features.js';
 import { readHeader, snapshotById, type Header, type ParentSpec, type SnapshotInfo } from './header.js';
 import type { Extent, Layout } from './layout.js';
+import { migrationSource } from './migration.js';
+import { headerObject } from './object-names.js';
 import { loadMap, MAP_FAULTS } from './object-map.js';
 import { ObjectState, ObjectStates } from './object-states.js';
 import type { Store } from './store.js';
@@ -28,6 +30,8 @@ export class Reader {
     snapshot: SnapshotInfo | undefined,
     readonly parent: Parent | undefined,
     private readonly states: KnownStates | undefined,
+    /** For an ancestor that may be removed without our image's header saying so. It throws if that has happened. */
+    private readonly confirmExists?: () => Promise<void>,
   ) {
     this.layout = header.layout;
     this.#prefix = `${header.objectPrefix}.`;
@@ -77,6 +81,7 @@ export class Reader {
       } catch (error) {
         if (!hasCode(error, 'ENOENT')) throw error;
       }
+      if (this.confirmExists) return (await settleAll([this.confirmExists(), this.readInherited(extent)]))[1];
     }
     return this.readInherited(extent);
   }
@@ -85,7 +90,7 @@ export class Reader {
   async readInherited(extent: Extent): Promise<Buffer[]> {
     const inherited = this.#inheritedPart(extent);
     if (inherited.length === 0) return appendZeros([], extent.length);
-    const parent = await this.parent!.load();
+    const parent = this.parent!;
     const units = this.layout.units(inherited);
     const contents = await settleAll(units.map(({ imageOffset, length }) => parent.read(imageOffset, length)));
     return appendZeros(contents.flat(), extent.length - inherited.length);
@@ -129,6 +134,15 @@ export async function dataPoolOf(store: Store, header: Header): Promise<Pool> {
   return (await store.inPool(header.dataPoolId, store.pool.namespace)).pool;
 }
 
+/** A missing object of this ancestor is no hole: the ancestor itself has gone, after a flattening or a migration. */
+class AncestorRemoved extends CephError {
+  constructor(label: string) {
+    super('EIO', `the ancestor ${label} has been removed`);
+  }
+}
+
+const MOST_RELOADS = 3;
+
 /** A clone's ancestors, which are looked up when they are first needed. Snapshots never change, so none is watched. */
 export class Parent {
   #loading: Promise<Reader> | undefined;
@@ -142,6 +156,18 @@ export class Parent {
 
   get loaded(): Reader | undefined {
     return this.#loaded;
+  }
+
+  async read(offset: number, length: number): Promise<Buffer[]> {
+    for (let reloads = 0; ; reloads++) {
+      const loading = this.load();
+      try {
+        return await (await loading).read(offset, length);
+      } catch (error) {
+        if (!(error instanceof AncestorRemoved) || this.descendants.length > 0 || reloads === MOST_RELOADS) throw error;
+        if (this.#loading === loading) this.#loading = this.#loaded = undefined;
+      }
+    }
   }
 
   load(): Promise<Reader> {
@@ -161,24 +187,43 @@ export class Parent {
     return this.#loading;
   }
 
-  async #load(): Promise<Reader> {
-    const { poolId, namespace, imageId, snapId } = this.spec;
+  async #load(spec = this.spec, descendants = this.descendants): Promise<Reader> {
+    const { poolId, namespace, imageId, snapId } = spec;
     const store = await this.store.inPool(poolId, namespace);
     const label = store.label(imageId);
-    if (this.descendants.includes(label)) throw new CephError('ELOOP', `image ${label} is its own ancestor`);
+    if (descendants.includes(label)) throw new CephError('ELOOP', `image ${label} is its own ancestor`);
     const header = await readHeader(store, imageId);
-    checkUsable(label, header.features, 'read');
+    // EINVAL means that the migration has just been committed.
+    const source = header.features.includes('migrating') && (await tolerate(migrationSource(store, spec), 'EINVAL'));
+    if (source) return this.#load(source, [...descendants, label]);
+    checkUsable(
+      label,
+      header.features.filter((feature) => feature !== 'migrating'),
+      'read',
+    );
     const snapshot = snapshotById(header, snapId);
     if (!snapshot) throw new CephError('ENOENT', `image ${label} has no snapshot with the id ${snapId}`);
 
     const parent =
-      header.parent && snapshot.overlap ? new Parent(store, header.parent, [...this.descendants, label]) : undefined;
+      header.parent && snapshot.overlap ? new Parent(store, header.parent, [...descendants, label]) : undefined;
     const [dataPool, states] = await settleAll([
       dataPoolOf(store, header),
       loadStates(store, header, snapshot),
       parent?.load(),
     ]);
-    this.#loaded = new Reader(dataPool, header, snapshot, parent, states);
+    // An image loses its snapshots before its data.
+    const confirmExists = async (): Promise<void> => {
+      const asking = store.call(headerObject(imageId), 'get_size', (input) => input.u64(snapId));
+      if (!(await tolerate(asking, 'ENOENT'))) throw new AncestorRemoved(label);
+    };
+    this.#loaded = new Reader(
+      dataPool,
+      header,
+      snapshot,
+      parent,
+      states,
+      descendants.length > 0 ? confirmExists : undefined,
+    );
     return this.#loaded;
   }
 }

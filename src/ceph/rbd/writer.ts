@@ -21,6 +21,8 @@ const OBJECTS_AT_ONCE = 32;
 const COPY_UPS_AT_ONCE = 12;
 /** Copy-up leaves out blocks of this size that hold only zeros. */
 const SPARSE_BLOCK = 64 << 10;
+/** Zeros cost their callers nothing, but take real memory once they are encrypted for the wire. */
+const ZEROS_IN_FLIGHT = 32 << 20;
 
 /**
  * Changes an image's data. It serves one header: a new one is made, with no change under way, whenever the snapshots,
@@ -32,6 +34,7 @@ export class Writer {
   /** Objects that are being copied up, removed, or marked in the map. Other changes to them wait. */
   readonly #busy = new Map<number, Promise<unknown>>();
   readonly #copyUps = new Queue(COPY_UPS_AT_ONCE);
+  readonly #zeroings: Queue;
 
   constructor(
     private readonly store: Store,
@@ -40,6 +43,7 @@ export class Writer {
     private readonly map: ObjectMap,
   ) {
     this.#layout = header.layout;
+    this.#zeroings = new Queue(Math.ceil(ZEROS_IN_FLIGHT / header.layout.objectSize));
     this.#options = { snapContext: header.snapContext };
   }
 
@@ -57,7 +61,10 @@ export class Writer {
   /** Makes a range read as zeros, and frees its space unless told not to. */
   zero(offset: number, length: number, keepAllocated: boolean): Promise<void> {
     return forEachLimited(this.#layout.extents(offset, length), OBJECTS_AT_ONCE, (extent) => {
-      if (keepAllocated) return this.#apply({ ...extent, data: appendZeros([], extent.length) });
+      if (keepAllocated) {
+        const write = (): Promise<void> => this.#apply({ ...extent, data: appendZeros([], extent.length) });
+        return extent.length > SPARSE_BLOCK ? this.#zeroings.run(write) : write();
+      }
       // Within the overlap an empty object stays, to hide the parent's data.
       const removable = extent.length === this.#layout.objectSize && this.reader.inheritedBytes(extent.object) === 0;
       return removable ? this.#remove(extent.object) : this.#apply({ ...extent, data: undefined });

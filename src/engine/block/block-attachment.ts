@@ -21,6 +21,8 @@ const SUSPEND_LIMIT_MS = 10_000;
 /** How long a detach waits for Ceph, once the device is gone. The rest is done when Ceph answers. */
 const RELEASE_WAIT_MS = 10_000;
 
+const STALLED_MS = 20_000;
+
 const neighbours = new Neighbours();
 
 type Phase =
@@ -53,8 +55,8 @@ export class BlockAttachment implements Attachment {
   }
 
   static async start(spec: BlockSpec, context: AttachmentContext, options: StartOptions): Promise<Attachment> {
-    const lease = await ImageLease.open(spec, spec.image, context, options);
-    const state: BlockState = { imageId: lease.image.id, size: lease.image.size };
+    const lease = await ImageLease.open(spec, { image: spec.image }, context, options);
+    const state: BlockState = { imageId: lease.image.id, poolId: lease.poolId, size: lease.image.size };
     const attachment = new BlockAttachment(spec, context, state);
     try {
       await lease.acquire(options);
@@ -137,6 +139,18 @@ export class BlockAttachment implements Attachment {
     if (this.spec.access !== 'multi-writer') return undefined;
     await this.settled(options);
     return this.#phase.name === 'open' ? this.#phase.lease.fenceNodes(nodes, options) : undefined;
+  }
+
+  prepareToStop({ failStalled }: { failStalled: boolean }): void {
+    this.#frontend?.prepareToStop?.();
+    if (!failStalled || !this.#device.slowRequests.some((age) => age > STALLED_MS)) return;
+    if (this.#phase.name !== 'open' && this.#phase.name !== 'recovering') return;
+    // Our entry stays, so that the next writer fences this client, whose writes may still be on their way.
+    const lease = this.#enter({ name: 'ended' });
+    const problem = 'the engine was told to stop, no successor came, and Ceph did not answer';
+    this.#fence(problem);
+    this.#device.failUnanswered(new FencedError(problem));
+    void lease?.close({ signal: AbortSignal.abort() });
   }
 
   async suspend(): Promise<void> {
@@ -265,7 +279,9 @@ export class BlockAttachment implements Attachment {
   async #reopen(signal: AbortSignal): Promise<void> {
     const { spec, context, state } = this;
     if (state.doubt) await context.save(state);
-    const lease = await ImageLease.open(spec, { id: state.imageId }, context, { signal });
+    const lease = await ImageLease.open(spec, { image: { id: state.imageId }, poolId: state.poolId }, context, {
+      signal,
+    });
     try {
       await lease.inherit((client) => ({ blocklisted: state.doubt, justHandedOver: this.#wasJustHandedOver(client) }), {
         signal,
@@ -278,6 +294,7 @@ export class BlockAttachment implements Attachment {
       throw error;
     }
     this.#use(lease);
+    if (state.poolId === undefined) await context.save(Object.assign(state, { poolId: lease.poolId }));
     await this.#followSize();
   }
 

@@ -20,6 +20,8 @@ export interface FrontendHost<State> {
 export interface Frontend {
   readonly transport: 'nbd' | 'loop';
   readonly path: string;
+  /** The engine may soon be killed with no successor to come, as in a shutdown. It may be called many times. */
+  prepareToStop?(): void;
   /** Finishes the requests that it has and takes no more. The kernel holds the rest for a successor. */
   drain(options: CallOptions): Promise<void>;
   /** Takes no more requests and answers none, so that a successor gets them again. Also follows `drain`. */

@@ -7,6 +7,7 @@ import { VolumeInUseError, type BlockSpec } from '../control/protocol.js';
 import type { DisplacedClient } from '../writers/format.js';
 import { HANDOVER_GRACE_MS } from '../writers/succession.js';
 import { FencedError, WriterRecord, type PreviousWriter } from '../writers/writer-record.js';
+import { findPool } from './find-pool.js';
 import { checkOwnership, presenceOf, type Recollection } from './ownership.js';
 
 /** Volumes are handed over in turn, so the last of many waits for minutes. */
@@ -55,6 +56,7 @@ export function connectFor(spec: BlockSpec, context: AttachmentContext, { signal
 /** An image that one Ceph client has open for a volume, with the right to write to it if the volume needs that. */
 export class ImageLease {
   readonly #record: WriterRecord | undefined;
+  readonly #stopFollowing: () => void;
   /** Whether we have handed our entry on or given it up. */
   #stopped = false;
   /** Whether the record may name our client. */
@@ -68,18 +70,22 @@ export class ImageLease {
     readonly image: Image,
   ) {
     this.#record = recordOf(spec, context, rbd, image.id);
+    context.notePoolName(rbd.pool.name);
+    this.#stopFollowing = clientLease.client.onMap(() => context.notePoolName(rbd.pool.name));
   }
 
   /** Opens and watches the image. It must not be written before `acquire` or `inherit` has succeeded. */
   static async open(
     spec: BlockSpec,
-    image: ImageRef,
+    { image, poolId }: { image: ImageRef; poolId?: number | undefined },
     context: AttachmentContext,
     { signal }: CallOptions,
   ): Promise<ImageLease> {
     const lease = await connectFor(spec, context, { signal });
     try {
-      const rbd = await RbdPool.open(lease.client, spec.pool, { namespace: spec.namespace, log: context.log, signal });
+      const pool =
+        poolId ?? (typeof image === 'string' ? spec.pool : await findPool(lease.client, spec, image.id, { signal }));
+      const rbd = await RbdPool.open(lease.client, pool, { namespace: spec.namespace, log: context.log, signal });
       const opened = await rbd.openImage(image, {
         snapshot: spec.snapshot,
         readOnly: spec.access === 'read-only',
@@ -102,6 +108,10 @@ export class ImageLease {
   /** How long ago the image's watch was last known to stand. */
   get watchAgeMs(): number {
     return this.#stopped ? 0 : performance.now() - this.image.watchConfirmedAt;
+  }
+
+  get poolId(): number {
+    return this.rbd.pool.id;
   }
 
   get osdCount(): number {
@@ -180,6 +190,7 @@ export class ImageLease {
 
   /** Never fails. */
   async close(options: CallOptions = {}): Promise<void> {
+    this.#stopFollowing();
     // Closing the client first leaves its watch standing, which is how the successor knows that nobody fenced it.
     if (this.spec.access === 'multi-writer' && this.#entered && !this.#stopped) await this.clientLease.release();
     await this.image.close(options).catch((error: unknown) => this.#warn(error, 'the image did not close cleanly'));

@@ -64,6 +64,7 @@ async function frontendOf(server: KernelServer, host: FrontendHost<NbdState>): P
     transport: 'nbd',
     path,
     drain: ({ signal }) => waitFor(server.drain(), `the requests of ${path} to finish`, signal),
+    prepareToStop: () => server.expectNoSuccessor(),
     abandon: () => server.abandon(),
     remove: (options) => server.disconnect(options),
   };

@@ -7,6 +7,12 @@ import type { FairShare } from './fair-share.js';
 
 const SLOW_MS = 10_000;
 
+interface Request {
+  since: number;
+  /** Ends the wait for the image's answer. */
+  reject: ((error: Error) => void) | undefined;
+}
+
 type State =
   | { name: 'holding'; changed: Deferred<void> }
   | { name: 'connected'; image: BlockDevice }
@@ -19,7 +25,7 @@ type State =
 export class ResilientDevice implements BlockDevice {
   readonly #resizeListeners = new Set<(size: number) => Promise<void> | void>();
   /** The unfinished requests, oldest first. */
-  readonly #requests = new Set<{ since: number }>();
+  readonly #requests = new Set<Request>();
   readonly #meters = {
     read: new IoMeter('read'),
     write: new IoMeter('write'),
@@ -64,6 +70,11 @@ export class ResilientDevice implements BlockDevice {
     this.#enter({ name: 'failed', error });
   }
 
+  /** After `fail`, also fails the requests that an image still has. They may take effect all the same. */
+  failUnanswered(error: Error): void {
+    for (const { reject } of this.#requests) reject?.(error);
+  }
+
   async resize(size: number): Promise<void> {
     this.size = size;
     for (const listener of this.#resizeListeners) await listener(size);
@@ -101,7 +112,7 @@ export class ResilientDevice implements BlockDevice {
   }
 
   async #run<T>(meter: IoMeter, bytes: number, call: (image: BlockDevice) => Promise<T>): Promise<T> {
-    const request = { since: performance.now() };
+    const request: Request = { since: performance.now(), reject: undefined };
     let failed = false;
     this.#requests.add(request);
     const turn = this.share.enter(request.since);
@@ -115,7 +126,10 @@ export class ResilientDevice implements BlockDevice {
           continue;
         }
         try {
-          return await call(state.image);
+          return await new Promise<T>((resolve, reject) => {
+            request.reject = reject;
+            call(state.image).then(resolve, reject);
+          });
         } catch (error) {
           if (this.#state === state && hasCode(error, BLOCKLISTED)) this.onBlocklisted(state.image, toError(error));
           // An image that has been replaced fails its requests with whatever its closing brings.

@@ -11,6 +11,8 @@ export type FrontendState = z.infer<typeof frontendSchema>;
 const stateSchema = z.object({
   /** An image is opened again by its id, since its name may have passed to another. */
   imageId: z.string(),
+  /** So is its pool. The first release saved none. */
+  poolId: z.int().optional(),
   /** Saved before the kernel is told, so that a successor takes every request that the kernel may send. */
   size: z.int().nonnegative(),
   frontend: frontendSchema.optional(),

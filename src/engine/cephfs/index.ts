@@ -17,6 +17,9 @@ const budget = new MemoryBudget();
 const deadSessions = new Map<string, string>();
 const DEAD_SESSION_MS = 600_000;
 
+const mountSerials = new WeakMap<AttachmentContext, number>();
+let lastSerial = 0;
+
 const savedStateSchema = z.object({
   connection: z.object({
     canResend: z.boolean(),
@@ -24,14 +27,18 @@ const savedStateSchema = z.object({
     enforcesAcls: z.boolean().optional(),
     pidNamespace: z.string().optional(),
   }),
+  fsId: z.int().optional(),
   session: z.string().optional(),
   waits: z.array(z.string()).optional(),
   writer: guardStateSchema.optional(),
 });
 
-/** A client of its own: an MDS keeps one session for each, and an eviction blocklists the whole client. */
+/**
+ * A client of its own: an MDS keeps one session for each, and an eviction blocklists the whole client. Nor is it that of an
+ * earlier mount of the volume, which may still be ending its session.
+ */
 function connect(context: AttachmentContext, { signal }: CallOptions): Promise<ClientLease> {
-  return context.connect({ group: `cephfs ${context.volumeId}`, signal });
+  return context.connect({ group: `cephfs ${context.volumeId} ${mountSerials.get(context) ?? 'resumed'}`, signal });
 }
 
 function hostOf(context: AttachmentContext): MountHost {
@@ -72,6 +79,7 @@ async function unmountDead({ mountPoint }: CephfsSpec): Promise<void> {
 
 export const cephfsKind: AttachmentKind<CephfsSpec> = {
   start(spec, context, options) {
+    mountSerials.set(context, ++lastSerial);
     const start = (host: MountHost): Promise<CephFsMount> =>
       CephFsMount.start(spec, host, { ...options, deadSession: deadSessions.get(spec.mountPoint) });
     if (!needsSingleWriter(spec)) return start(hostOf(context));

@@ -4,9 +4,9 @@ import { CephFs, type Inode, type MemoryBudget, type RadosLease } from '../../ce
 import { Backoff } from '../../ceph/support/backoff.js';
 import { CephError, toError, tolerate } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
-import { describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
+import { deferred, describeWaits, sleep, waitFor, type CallOptions } from '../../ceph/support/wait.js';
 import { FuseServer, mountFuse, type FuseConnection, type FuseHandover } from '../../fuse/index.js';
-import { bindMount, findMount, readMounts, unmount, type MountedAt } from '../../linux/index.js';
+import { bindMount, dropMountCopies, findMount, readMounts, unmount, type MountedAt } from '../../linux/index.js';
 import type { Attachment } from '../attachment.js';
 import type { AttachmentStatus, CephfsSpec, IoCounts } from '../control/protocol.js';
 import { describeSlowRequests } from '../slow-requests.js';
@@ -22,9 +22,13 @@ import { treatsCallersAlike } from './permissions/index.js';
 const SLOW_MS = 30_000;
 /** How long the kernel may take to let go of a mount that is no longer anywhere. */
 const UNMOUNT_GRACE_MS = 2000;
+/** Once everything is saved, nothing waits longer than this for an MDS to end the session. */
+const SESSION_CLOSE_MS = 5000;
 
 export interface SavedState {
   connection: FuseConnection;
+  /** The file system may be renamed, or cease to be the default. The first release saved none. */
+  fsId?: number | undefined;
   /** The MDS session's UUID. The table has it too, but dies with the keeper. */
   session?: string | undefined;
   /** Lock waits that a stopped server left unanswered. Their descriptor is the third. */
@@ -74,7 +78,7 @@ async function connect(
   spec: MountSpec,
   host: MountHost,
   table: RecoveryTable,
-  { signal }: CallOptions,
+  { signal, fsId }: CallOptions & Pick<SavedState, 'fsId'>,
 ): Promise<Served> {
   const files = new OpenFiles(table);
   const { budget, log, metadata } = host;
@@ -82,6 +86,7 @@ async function connect(
   const fs = await CephFs.mount({
     connect: (options) => host.connect({ ...options, reconnecting: connections++ > 0 }),
     fsName: spec.fsName,
+    fsId,
     path: spec.path,
     budget,
     metadata: { ...metadata, mount_point: spec.mountPoint },
@@ -96,6 +101,8 @@ export class CephFsMount implements Attachment {
   /** Resolves when the mount is gone and everything is saved. It rejects if changes were lost that nobody was told of. */
   readonly ended: Promise<void>;
   readonly #server: FuseServer;
+  /** Resolves when the mount is gone and only its MDS sessions remain. */
+  readonly #saved = deferred();
   readonly #meters = new MountMeters();
   #state: State = { name: 'closed' };
 
@@ -149,7 +156,10 @@ export class CephFsMount implements Attachment {
         () => unmount(spec.mountPoint, { lazy: true }),
         () => closeSync(descriptor),
       );
-      await host.save({ connection, session: served.fs.cache.session }, [descriptor, table.descriptor]);
+      await host.save({ connection, fsId: served.fs.id, session: served.fs.cache.session }, [
+        descriptor,
+        table.descriptor,
+      ]);
       const place = await locate(spec);
       const mount = new CephFsMount(spec, host, descriptor, connection, table);
       mount.#serve(served, place);
@@ -164,26 +174,27 @@ export class CephFsMount implements Attachment {
   static resume(
     spec: MountSpec,
     host: MountHost,
-    { connection, waits }: SavedState,
+    { connection, fsId, waits }: SavedState,
     [descriptor, table, ofWaits]: number[],
   ): CephFsMount {
     if (descriptor === undefined || table === undefined)
       throw new CephError('ENOTCONN', 'the mount was lost with the engine that served it');
     const handover = waits && ofWaits !== undefined ? { descriptor: ofWaits, requests: waits } : undefined;
+    if (!handover && ofWaits !== undefined) closeSync(ofWaits);
     const mount = new CephFsMount(spec, host, descriptor, connection, new RecoveryTable(table), handover);
     // Before the old session ends, and with it the capabilities that those grants rest on.
     for (const { node } of mount.table.read('file').values()) mount.#server.cache.invalidateAttributes(node);
     const abandon = new AbortController();
-    mount.#state = { name: 'resuming', abandon, done: mount.#takeOver(abandon.signal) };
+    mount.#state = { name: 'resuming', abandon, done: mount.#takeOver(fsId, abandon.signal) };
     return mount;
   }
 
-  async #takeOver(signal: AbortSignal): Promise<void> {
+  async #takeOver(fsId: number | undefined, signal: AbortSignal): Promise<void> {
     for (const backoff = new Backoff(200, 10_000); !signal.aborted;) {
       let served: Served | undefined;
       try {
         const place = await locate(this.spec);
-        served = await connect(this.spec, this.host, this.table, { signal });
+        served = await connect(this.spec, this.host, this.table, { signal, fsId });
         const inheriting = served.files.inherit(served.fs, served.ids, { signal });
         await waitFor(
           inheriting,
@@ -206,8 +217,8 @@ export class CephFsMount implements Attachment {
     }
   }
 
-  #save({ cache }: CephFs, handover?: FuseHandover): Promise<void> {
-    const state = { connection: this.connection, session: cache.session, waits: handover?.requests };
+  #save({ id, cache }: CephFs, handover?: FuseHandover): Promise<void> {
+    const state = { connection: this.connection, fsId: id, session: cache.session, waits: handover?.requests };
     return this.host.save(state, [this.descriptor, this.table.descriptor, ...(handover ? [handover.descriptor] : [])]);
   }
 
@@ -286,7 +297,13 @@ export class CephFsMount implements Attachment {
     if ((await this.#server.ended) === 'unmounted') return this.ended.catch(() => {});
     await fs.cache.leaveToSuccessor(files.all());
     // While files are open, the session stays for the successor to end: it holds their locks, and the deleted ones.
-    if (files.isEmpty) await fs.unmount().then(() => files.sessionClosed());
+    if (files.isEmpty) {
+      const closing = fs.unmount({ signal: AbortSignal.timeout(SESSION_CLOSE_MS) });
+      await tolerate(
+        closing.then(() => files.sessionClosed()),
+        'ETIMEDOUT',
+      );
+    }
     fs.abort();
     await this.#save(fs, handover);
     if (handover) closeSync(handover.descriptor);
@@ -307,6 +324,7 @@ export class CephFsMount implements Attachment {
     const mount = await findMount(mountPoint);
     if (isCephfsMount(mount)) await unmount(mountPoint, { signal });
     if (this.#state.name === 'serving' || this.#state.name === 'resuming') await this.#refuseIfBound(mount?.device);
+    await dropMountCopies(mountPoint, { signal });
     await this.#stopResuming();
     if (this.#state.name === 'resuming') {
       await this.#server.stop();
@@ -316,11 +334,9 @@ export class CephFsMount implements Attachment {
       if (this.#state.name !== 'unmounted') return `the users of ${mountPoint} in other mount namespaces to let go`;
       return this.#state.served.fs.cache.describeSaving();
     };
-    await waitFor(
-      this.ended.catch(() => {}),
-      subject,
-      signal,
-    );
+    const ended = this.ended.catch(() => {});
+    await waitFor(Promise.race([ended, this.#saved.promise]), subject, signal);
+    await tolerate(waitFor(ended, 'the MDS to end the session', AbortSignal.timeout(SESSION_CLOSE_MS)), 'ETIMEDOUT');
   }
 
   /** The kernel unmounts a directory that has been bound elsewhere, so it is put back. */
@@ -337,7 +353,7 @@ export class CephFsMount implements Attachment {
     if (state.name === 'resuming' || state.name === 'closed') return;
     state.name = 'unmounted';
     try {
-      await state.served.fs.unmount();
+      await state.served.fs.unmount({ onSaved: this.#saved.resolve });
     } finally {
       this.#close();
     }

@@ -9,7 +9,7 @@ import type { Caller, FileLock } from '../../ceph/cephfs/index.js';
 import { DecodeError, Decoder } from '../../ceph/encoding/decoder.js';
 import { Encoder } from '../../ceph/encoding/encoder.js';
 
-export type LedgerRecord =
+export type RecoveryRecord =
   | { kind: 'session'; uuid: string }
   | { kind: 'snapshot'; tag: number; snapshot: bigint }
   | {
@@ -29,8 +29,8 @@ export type LedgerRecord =
   /** The inode has been deleted, and the kernel still uses it. */
   | { kind: 'removed'; inode: bigint };
 
-type Kind = LedgerRecord['kind'];
-export type RecordOf<K extends Kind> = Extract<LedgerRecord, { kind: K }>;
+type Kind = RecoveryRecord['kind'];
+export type RecordOf<K extends Kind> = Extract<RecoveryRecord, { kind: K }>;
 
 interface Codec<R> {
   /** A later cephlet must go on reading what an earlier one wrote. */
@@ -153,15 +153,15 @@ export class RecoveryTable {
   }
 
   /** Returns the slot. */
-  add(record: LedgerRecord): number {
+  add(record: RecoveryRecord): number {
     const slot = this.#free.at(-1) ?? this.#slots;
     this.replace(slot, record);
     if (this.#free.pop() === undefined) this.#slots++;
     return slot;
   }
 
-  replace(slot: number, record: LedgerRecord): void {
-    const codec = CODECS[record.kind] as Codec<LedgerRecord>;
+  replace(slot: number, record: RecoveryRecord): void {
+    const codec = CODECS[record.kind] as Codec<RecoveryRecord>;
     const encoder = new Encoder(SLOT_BYTES).u8(codec.code);
     codec.encode(encoder, record);
     writeSync(this.descriptor, encoder.zeros(SLOT_BYTES - encoder.length).finish(), 0, SLOT_BYTES, slot * SLOT_BYTES);

@@ -5,7 +5,7 @@ import { CephError } from '../../ceph/support/errors.js';
 
 export const controlSocketPath = (stateDirectory: string): string => join(stateDirectory, 'engine.sock');
 
-const name = z.string().min(1).max(1024);
+export const name = z.string().min(1).max(1024);
 const absolutePath = z
   .string()
   .max(4096)
@@ -61,6 +61,10 @@ export type VolumeSpec = z.infer<typeof volumeSpecSchema>;
 export const labelsSchema = z.strictObject({ pvc: name.optional(), namespace: name.optional(), pv: name.optional() });
 export type Labels = z.infer<typeof labelsSchema>;
 
+/**
+ * A request has three parts. The `spec` is the volume's identity: a repeated request must match it. The labels and the
+ * monitors are settings, which a later call may change. The key is a secret, and stays in memory.
+ */
 export const attachSchema = z.strictObject({
   volumeId: name,
   spec: volumeSpecSchema,
@@ -72,12 +76,6 @@ export const attachSchema = z.strictObject({
   node: name.optional(),
 });
 export type AttachRequest = z.infer<typeof attachSchema>;
-
-export const detachSchema = z.strictObject({ volumeId: name });
-export const replaceKeySchema = z.strictObject({ volumeId: name, user: name, key: name });
-export const fenceWritersSchema = z.strictObject({ volumeId: name, outOfService: z.array(name) });
-export const statusSchema = z.strictObject({ volumeId: name.optional() });
-export const waitForSizeSchema = z.strictObject({ volumeId: name, size: z.int().nonnegative() });
 
 /**
  * - `attaching`: the first attach has not finished.

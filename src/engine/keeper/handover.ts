@@ -13,8 +13,8 @@ import { CephError } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
 import { waitFor } from '../../ceph/support/wait.js';
 import type { VolumeRegistry } from './volume-registry.js';
-import { transferSchema, type VolumeTransfer } from './kept-volumes.js';
-import { detachSchema, parse } from '../control/protocol.js';
+import { transferSchema, volumeIdSchema, type VolumeTransfer } from '../control/calls.js';
+import { parse } from '../control/protocol.js';
 import { LinkClosedError, Rpc, type Link } from '../control/rpc.js';
 
 const VERSION = 1;
@@ -120,7 +120,7 @@ export async function takeOver(link: Link, successor: Successor): Promise<void> 
       const transfer = transferIn(params);
       return forOneTurn(registry.receive(transfer, descriptors).then(() => registry.settled(transfer.record.volumeId)));
     },
-    abandon: (params) => registry.abandon(parse(detachSchema, params, 'bad volume').volumeId),
+    abandon: (params) => registry.abandon(parse(volumeIdSchema, params, 'bad volume').volumeId),
   });
   try {
     await predecessor.call('handOver', { versions: [VERSION] });

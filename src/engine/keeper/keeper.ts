@@ -6,7 +6,14 @@ import { Backoff } from '../../ceph/support/backoff.js';
 import { CephError, hasCode, toError } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
 import { deferred, sleep } from '../../ceph/support/wait.js';
-import { connectUnix, listenUnix, peerCredentials, tryLockFile, type UnixListener } from '../../linux/index.js';
+import {
+  connectUnix,
+  listenUnix,
+  peerCredentials,
+  rootOnly,
+  tryLockFile,
+  type UnixListener,
+} from '../../linux/index.js';
 import { loadNbdDriver } from '../../nbd/kernel-device.js';
 import type { WorkerPoolOptions } from './worker-pool.js';
 import { VolumeRegistry } from './volume-registry.js';
@@ -14,10 +21,16 @@ import { descriptorLink } from '../control/descriptor-link.js';
 import { checkHandoverRequest, OutgoingHandover, takeOver } from './handover.js';
 import { lineLink } from '../control/line-link.js';
 import { controlSocketPath } from '../control/protocol.js';
+import { CLIENT_CALLS } from '../control/calls.js';
 import { Rpc, type Handlers } from '../control/rpc.js';
+import { lockPath } from '../state-directory.js';
+import { Predecessors } from './predecessors.js';
+import { StoreLinks } from './store-links.js';
 
-const CLIENT_CALLS = ['attach', 'detach', 'status', 'waitForSize', 'replaceKey', 'fenceWriters', 'metrics'];
 const FLUSH_LIMIT_MS = 20_000;
+/** How long a stopping engine expects a successor. It is below the 30 s that Kubernetes gives a pod by default. */
+const SUCCESSOR_WAIT_MS = 25_000;
+const STOPPING_TICK_MS = 1000;
 
 export interface KeeperOptions {
   stateDirectory: string;
@@ -30,6 +43,8 @@ type State = 'starting' | 'serving' | 'leaving' | 'gone';
 /** Holds the volumes' descriptors and keys, and passes its clients' calls to the workers. */
 export class Keeper {
   readonly #registry: VolumeRegistry;
+  readonly #stores: StoreLinks;
+  readonly #predecessors: Predecessors;
   readonly #log: Log;
   readonly #directory: string;
   readonly #clients = new Set<Rpc>();
@@ -42,6 +57,8 @@ export class Keeper {
 
   constructor({ stateDirectory, workers, log }: KeeperOptions) {
     this.#registry = new VolumeRegistry(stateDirectory, workers, log);
+    this.#stores = new StoreLinks(stateDirectory, this.#registry.volumes, log);
+    this.#predecessors = new Predecessors(stateDirectory);
     this.#directory = stateDirectory;
     this.#log = log;
   }
@@ -61,18 +78,44 @@ export class Keeper {
     if (!hasNbd) this.#log.warn({}, 'the kernel has no nbd module, so block volumes will use loop devices over FUSE');
     const backoff = new Backoff(50, 2000);
     while (!(await this.#tryToStart())) await sleep(backoff.next(), 'the running engine');
+    this.#stores.start();
     this.#state = 'serving';
   }
 
   /** Resolves once no volume depends on this process. Dead ones do not. */
   async idle(): Promise<void> {
     const { volumes, changed } = this.#registry;
-    const count = (): number => [...volumes.all.values()].filter(({ transfer }) => transfer.credentials).length;
+    const count = (): number => [...volumes.all.values()].filter(({ transfer }) => transfer.phase === 'live').length;
     if (count() > 0) {
       const advice = 'serving until another engine takes over or all are detached; signal again to stop anyway';
       this.#log.warn({ volumes: count() }, `volumes are attached: ${advice}`);
     }
+    const timer = this.#prepareToStop();
     await changed.until(() => count() === 0 && this.#calls === 0, 'the volumes to be detached');
+    clearInterval(timer);
+  }
+
+  /** The signal may mean a rollback, which needs a predecessor back, or a shutdown, which no volume may hold up. */
+  #prepareToStop(): NodeJS.Timeout {
+    let servingSince: number | undefined;
+    const tick = (): void => {
+      if (this.#state !== 'serving') return void (servingSince = undefined);
+      if (servingSince === undefined) void this.#endPredecessors();
+      servingSince ??= performance.now();
+      const failStalled = performance.now() - servingSince >= SUCCESSOR_WAIT_MS;
+      for (const worker of this.#registry.workers.all) void worker.tell('prepareToStop', { failStalled });
+    };
+    if (this.#registry.volumes.all.size > 0) tick();
+    return setInterval(tick, STOPPING_TICK_MS).unref();
+  }
+
+  async #endPredecessors(): Promise<void> {
+    try {
+      const engines = await this.#predecessors.end();
+      if (engines > 0) this.#log.info({ engines }, 'ended the engines that lingered, so that they start again');
+    } catch (error) {
+      this.#log.warn({ error: toError(error).message }, 'cannot end the engines that linger');
+    }
   }
 
   /** Has the workers flush and let go of every volume, for a limited time. They are dead once this keeper closes. */
@@ -85,6 +128,7 @@ export class Keeper {
 
   close(): void {
     this.#state = 'gone';
+    this.#stores.close();
     this.#dropClients();
     for (const listener of this.#listeners) listener.close();
     this.#registry.workers.stop();
@@ -99,18 +143,23 @@ export class Keeper {
 
   async #tryToStart(): Promise<boolean> {
     const registry = this.#registry;
-    this.#lock = tryLockFile(join(this.#directory, 'engine.lock'));
+    this.#lock = tryLockFile(lockPath(this.#directory));
     if (this.#lock !== undefined) {
       await registry.open();
-      await registry.recover(() => true);
+      await registry.recover(() => true, await this.#stores.recall());
       this.#listen();
       return true;
     }
     try {
-      const link = descriptorLink(connectUnix(this.#handoverPath));
+      const socket = connectUnix(this.#handoverPath);
+      const { pid } = peerCredentials(socket);
+      const link = descriptorLink(socket);
       const onLock = (lock: number): void => void (this.#lock = lock);
       await takeOver(link, { registry, log: this.#log, onLock, listen: () => this.#listen() });
       this.#log.info({ volumes: registry.volumes.all.size }, 'took over from the previous engine');
+      await this.#predecessors.add(pid).catch((error: Error) => {
+        this.#log.warn({ error: error.message }, 'cannot note the previous engine, which a rollback would need');
+      });
       return true;
     } catch (error) {
       // The other engine is itself starting, leaving or dying.
@@ -152,7 +201,7 @@ export class Keeper {
         const answer = method === 'metrics' ? workers.metrics() : workers.forward(method, params, signal);
         return answer.finally(() => setImmediate(answered));
       };
-    const handlers = Object.fromEntries(CLIENT_CALLS.map((method) => [method, forward(method)]));
+    const handlers = Object.fromEntries(Object.keys(CLIENT_CALLS).map((method) => [method, forward(method)]));
     const client = new Rpc(lineLink(new Socket({ fd: socket })), 'a client', handlers);
     this.#clients.add(client);
     void client.closed.then(() => this.#clients.delete(client));
@@ -198,9 +247,4 @@ export class Keeper {
     this.#listen();
     this.#state = 'serving';
   }
-}
-
-/** A socket's mode is not enough, since whatever shares the directory may widen it. */
-function rootOnly(serve: (socket: number) => void): (socket: number) => void {
-  return (socket) => (peerCredentials(socket).uid === 0 ? serve(socket) : closeSync(socket));
 }

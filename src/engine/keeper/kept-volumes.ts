@@ -1,23 +1,17 @@
 import { closeSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { z } from 'zod';
 import { toError } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
-import { credentialsSchema } from '../control/protocol.js';
-import { RecordFiles, recordSchema } from '../state-directory.js';
-
-/** A volume as it passes between workers and keepers, with its descriptors beside it. */
-export const transferSchema = z.object({
-  record: recordSchema,
-  /** Absent for a dead volume. */
-  credentials: credentialsSchema.optional(),
-  /** How its last worker left it. `expected` means that an outgoing engine still serves it. */
-  cause: z.enum(['expected', 'handover', 'crash']),
-});
-export type VolumeTransfer = z.infer<typeof transferSchema>;
+import type { VolumeCopy, VolumeTransfer } from '../control/calls.js';
+import { RecordFiles } from '../state-directory.js';
 
 export interface KeptVolume {
   transfer: VolumeTransfer;
+  descriptors: number[];
+}
+
+export interface RestoredCopy {
+  copy: VolumeCopy;
   descriptors: number[];
 }
 
@@ -25,6 +19,8 @@ export interface KeptVolume {
 export class KeptVolumes {
   readonly #volumes = new Map<string, KeptVolume>();
   readonly #files: RecordFiles;
+  /** Called as soon as memory has changed, before the disk has. */
+  onChange: (volumeId: string) => void = () => {};
 
   constructor(
     stateDirectory: string,
@@ -37,28 +33,48 @@ export class KeptVolumes {
     return this.#volumes;
   }
 
-  /** Takes the chosen volumes as the disk has them, and returns their ids. Those that we have no key for come back dead. */
-  async load(chosen: (volumeId: string) => boolean): Promise<string[]> {
+  /**
+   * Takes the chosen volumes as the disk has them, and returns their ids. One that we do not have, and that none of the
+   * copies is of, comes back dead. The copies' descriptors are taken over, or closed.
+   */
+  async load(chosen: (volumeId: string) => boolean, copies: readonly RestoredCopy[] = []): Promise<string[]> {
     const records = (await this.#files.readAll(this.log)).filter(({ volumeId }) => chosen(volumeId));
+    const unused = new Set(copies);
     for (const record of records) {
-      const { transfer, descriptors = [] } = this.#volumes.get(record.volumeId) ?? {};
-      this.#volumes.set(record.volumeId, { transfer: { ...transfer, record, cause: 'crash' }, descriptors });
+      const { volumeId, attachmentId } = record;
+      const kept = this.#volumes.get(volumeId);
+      const restored = kept
+        ? undefined
+        : copies.find(({ copy }) => copy.volumeId === volumeId && copy.attachmentId === attachmentId);
+      if (restored) unused.delete(restored);
+      const { phase, credentials } = kept?.transfer ?? {
+        phase: restored ? 'live' : 'dead',
+        credentials: restored?.copy.credentials,
+      };
+      const descriptors = (kept ?? restored)?.descriptors ?? [];
+      this.#volumes.set(volumeId, { transfer: { record, phase, credentials, cause: 'crash' }, descriptors });
     }
+    for (const { descriptors } of unused) descriptors.forEach((descriptor) => closeSync(descriptor));
     return records.map(({ volumeId }) => volumeId);
   }
 
   /** Changes memory only. */
   hold(transfer: VolumeTransfer, descriptors: number[]): KeptVolume {
-    this.drop(transfer.record.volumeId);
     const volume = { transfer, descriptors };
-    this.#volumes.set(transfer.record.volumeId, volume);
+    this.#replace(transfer.record.volumeId, volume);
     return volume;
   }
 
   /** Changes memory only. */
   drop(volumeId: string): void {
+    this.#replace(volumeId, undefined);
+  }
+
+  #replace(volumeId: string, volume: KeptVolume | undefined): void {
     this.#volumes.get(volumeId)?.descriptors.forEach((descriptor) => closeSync(descriptor));
-    this.#volumes.delete(volumeId);
+    if (volume) this.#volumes.set(volumeId, volume);
+    else this.#volumes.delete(volumeId);
+    this.onChange(volumeId);
   }
 
   /** Without `descriptors`, the volume keeps those that it has. A full disk refuses new volumes, and harms no other. */
@@ -66,8 +82,12 @@ export class KeptVolumes {
     const { record } = transfer;
     const kept = this.#volumes.get(record.volumeId);
     const unchanged = isDeepStrictEqual(kept?.transfer.record, record);
-    if (kept && !descriptors) kept.transfer = transfer;
-    else this.hold(transfer, descriptors ?? []);
+    if (kept && !descriptors) {
+      kept.transfer = transfer;
+      this.onChange(record.volumeId);
+    } else {
+      this.hold(transfer, descriptors ?? []);
+    }
     try {
       if (!unchanged) await this.#files.write(record);
     } catch (error) {

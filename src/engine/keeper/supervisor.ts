@@ -5,6 +5,7 @@ import { CephError, toError } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
 import { Condition } from '../../ceph/support/wait.js';
 import { socketPair } from '../../linux/index.js';
+import type { Caller, ParamsOf, WORKER_CALLS } from '../control/calls.js';
 import { descriptorLink } from '../control/descriptor-link.js';
 import { Rpc, type Handlers, type RpcOptions } from '../control/rpc.js';
 
@@ -17,6 +18,12 @@ export interface SupervisorOptions {
   /** Runs for each new worker. What it sends reaches the worker before any other call. */
   onStart: () => void;
 }
+
+type Teller = <M extends keyof typeof WORKER_CALLS>(
+  method: M,
+  params: ParamsOf<(typeof WORKER_CALLS)[M]>,
+  descriptors?: readonly number[],
+) => Promise<void>;
 
 const PING_INTERVAL_MS = 2000;
 /** Counted in pings rather than time, so that a pause of the whole machine kills nothing. */
@@ -45,18 +52,21 @@ export class Supervisor {
   }
 
   /** Between workers, waits for the next. */
-  async call<T = void>(method: string, params?: unknown, options?: RpcOptions): Promise<T> {
+  readonly call: Caller<typeof WORKER_CALLS> = (method, params, options) => this.forward(method, params, options);
+
+  /** A call to the present worker, if there is one, whose failure only merits a log line. */
+  readonly tell: Teller = async (method, params, descriptors) => {
+    await this.#worker?.call(method, params, { descriptors }).catch((error: Error) => {
+      this.options.log.warn({ method, error: error.message }, 'a call to the worker failed');
+    });
+  };
+
+  /** `call`, for parameters that only the worker checks. */
+  async forward<T = void>(method: string, params?: unknown, options?: RpcOptions): Promise<T> {
     while (!this.#worker) {
       await this.#started.until(() => !!this.#worker, "the engine's worker to start", options?.signal);
     }
     return this.#worker.call<T>(method, params, options);
-  }
-
-  /** A call to the present worker, if there is one, whose failure only merits a log line. */
-  async tell(method: string, params: unknown, descriptors?: readonly number[]): Promise<void> {
-    await this.#worker?.call(method, params, { descriptors }).catch((error: Error) => {
-      this.options.log.warn({ method, error: error.message }, 'a call to the worker failed');
-    });
   }
 
   start(): void {

@@ -2,8 +2,8 @@ import { toError } from '../../ceph/support/errors.js';
 import { Condition } from '../../ceph/support/wait.js';
 import type { Log } from '../../ceph/support/log.js';
 import { WorkerPool, type WorkerPoolOptions } from './worker-pool.js';
-import { KeptVolumes, transferSchema, type KeptVolume, type VolumeTransfer } from './kept-volumes.js';
-import { detachSchema, parse } from '../control/protocol.js';
+import { KeptVolumes, type KeptVolume, type RestoredCopy } from './kept-volumes.js';
+import { KEEPER_CALLS, serve, type VolumeTransfer } from '../control/calls.js';
 import { engineId } from '../state-directory.js';
 import type { Supervisor } from './supervisor.js';
 
@@ -24,18 +24,16 @@ export class VolumeRegistry {
   ) {
     this.volumes = new KeptVolumes(stateDirectory, log);
     const notify = (): void => this.changed.notify();
-    const save = (params: unknown, descriptors?: number[]): Promise<void> =>
-      this.volumes.save(parse(transferSchema, params, 'bad volume'), descriptors).finally(notify);
     this.workers = new WorkerPool({
       ...workers,
       log,
       onStart: (worker) => this.#brief(worker),
       isKept: (volumeId) => this.volumes.all.has(volumeId),
-      handlers: {
-        save: (params, { descriptors }) => save(params, descriptors),
-        update: (params) => save(params),
-        forget: (params) => this.volumes.forget(parse(detachSchema, params, 'bad volume').volumeId).finally(notify),
-      },
+      handlers: serve(KEEPER_CALLS, {
+        save: (transfer, { descriptors }) => this.volumes.save(transfer, descriptors).finally(notify),
+        update: (transfer) => this.volumes.save(transfer).finally(notify),
+        forget: ({ volumeId }) => this.volumes.forget(volumeId).finally(notify),
+      }),
     });
   }
 
@@ -65,9 +63,9 @@ export class VolumeRegistry {
   }
 
   /** Serves the chosen volumes as the disk has them, after whichever engine had them last has died. */
-  async recover(chosen: (volumeId: string) => boolean): Promise<void> {
+  async recover(chosen: (volumeId: string) => boolean, copies?: readonly RestoredCopy[]): Promise<void> {
     const known = [...this.volumes.all.keys()].filter(chosen);
-    const found = await this.volumes.load(chosen);
+    const found = await this.volumes.load(chosen, copies);
     for (const volumeId of [...known, ...found]) this.#withheld.delete(volumeId);
     for (const volumeId of known) if (!found.includes(volumeId)) this.abandon(volumeId);
     for (const volumeId of found) void this.#lend(this.volumes.all.get(volumeId)!);

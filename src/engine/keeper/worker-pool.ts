@@ -1,4 +1,4 @@
-import type { EngineMetrics, VolumeMetrics } from '../control/protocol.js';
+import type { EngineMetrics } from '../control/protocol.js';
 import { Supervisor, type SupervisorOptions } from './supervisor.js';
 
 const METRICS_LIMIT_MS = 2000;
@@ -40,7 +40,7 @@ export class WorkerPool {
 
   /** Resolves after every worker has told the keeper all that earlier calls gave it to tell. */
   async catchUp(): Promise<void> {
-    await Promise.all(this.all.map((worker) => worker.call('ping')));
+    await Promise.all(this.all.map((worker) => worker.call('ping', {})));
   }
 
   workerOf(volumeId: string): Supervisor {
@@ -51,16 +51,16 @@ export class WorkerPool {
   async forward(method: string, params: unknown, signal: AbortSignal): Promise<unknown> {
     const volumeId = (params as { volumeId?: unknown } | null | undefined)?.volumeId;
     if (typeof volumeId !== 'string') {
-      return (await Promise.all(this.all.map((worker) => worker.call<unknown>(method, params, { signal })))).flat();
+      return (await Promise.all(this.all.map((worker) => worker.forward<unknown>(method, params, { signal })))).flat();
     }
     const placement = this.#place(volumeId);
     const done = (): number => placement.calls--;
     placement.calls++;
     try {
-      return await placement.worker.call(method, params, { signal });
+      return await placement.worker.forward(method, params, { signal });
     } finally {
       // The record of an attach that was cancelled may still be on its way, and a retry must find the same worker.
-      if (signal.aborted) placement.worker.call('ping').then(done, done);
+      if (signal.aborted) placement.worker.call('ping', {}).then(done, done);
       else done();
     }
   }
@@ -68,9 +68,7 @@ export class WorkerPool {
   /** A worker that is stuck or restarting hides only its own volumes. */
   async metrics(): Promise<EngineMetrics> {
     const signal = AbortSignal.timeout(METRICS_LIMIT_MS);
-    const answers = await Promise.allSettled(
-      this.all.map((worker) => worker.call<VolumeMetrics[]>('metrics', {}, { signal })),
-    );
+    const answers = await Promise.allSettled(this.all.map((worker) => worker.call('metrics', {}, { signal })));
     return {
       volumes: answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : [])),
       workerRestarts: this.all.reduce((sum, { restarts }) => sum + restarts, 0),

@@ -4,13 +4,18 @@ import { describeWaits, waitFor, type CallOptions } from '../../ceph/support/wai
 import type { ClientLease } from '../attachment.js';
 import type { Credentials } from '../control/protocol.js';
 
+interface Holder {
+  /** Where else the monitors may be. */
+  moreMonitors(this: void): string[];
+}
+
 interface Shared {
   group: string;
   credentials: Credentials;
   connecting: Promise<RadosClient>;
   abandon: AbortController;
   client?: RadosClient;
-  leases: number;
+  leases: Set<Holder>;
 }
 
 const identityOf = ({ monitors, user, key, modes }: Credentials, group: string): string =>
@@ -35,15 +40,20 @@ export class ClientPool {
     shared.credentials = { ...shared.credentials, key };
   }
 
-  async lease(credentials: Credentials, group: string, { signal }: CallOptions = {}): Promise<ClientLease> {
+  async lease(
+    credentials: Credentials,
+    group: string,
+    { signal, moreMonitors }: CallOptions & Holder,
+  ): Promise<ClientLease> {
     const identity = identityOf(credentials, group);
     const fits = (each: Shared): boolean =>
       identityOf(each.credentials, each.group) === identity && !each.client?.blocklisted;
-    const shared = [...this.#shared].find(fits) ?? this.#connect(credentials, group);
+    const holder = { moreMonitors };
+    const shared = [...this.#shared].find(fits) ?? this.#connect(credentials, group, new Set([holder]));
     const { connecting, abandon } = shared;
-    shared.leases++;
+    shared.leases.add(holder);
     let released: Promise<void> | undefined;
-    const release = (): Promise<void> => (released ??= this.#release(shared));
+    const release = (): Promise<void> => (released ??= this.#release(shared, holder));
     try {
       const subject = (): string => describeWaits(abandon.signal).join(' and ') || 'the monitors';
       shared.client = await waitFor(connecting, subject, signal);
@@ -58,16 +68,18 @@ export class ClientPool {
     return [...this.#shared].find((each) => each.client === client);
   }
 
-  #connect(credentials: Credentials, group: string): Shared {
+  #connect(credentials: Credentials, group: string, leases: Shared['leases']): Shared {
     const abandon = new AbortController();
-    const connecting = RadosClient.connect({ ...credentials, log: this.log, signal: abandon.signal });
-    const shared = { group, credentials, connecting, abandon, leases: 0 };
+    const moreMonitors = (): string[] => [...new Set([...leases].flatMap((each) => each.moreMonitors()))];
+    const connecting = RadosClient.connect({ ...credentials, moreMonitors, log: this.log, signal: abandon.signal });
+    const shared = { group, credentials, connecting, abandon, leases };
     this.#shared.add(shared);
     return shared;
   }
 
-  async #release(shared: Shared): Promise<void> {
-    if (--shared.leases > 0) return;
+  async #release(shared: Shared, holder: Holder): Promise<void> {
+    shared.leases.delete(holder);
+    if (shared.leases.size > 0) return;
     this.#shared.delete(shared);
     shared.abandon.abort();
     const client = await shared.connecting.catch(() => undefined);

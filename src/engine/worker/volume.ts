@@ -1,13 +1,14 @@
+import { randomUUID } from 'node:crypto';
 import { closeSync } from 'node:fs';
-import { isDeepStrictEqual } from 'node:util';
 import { parseKey } from '../../ceph/auth/key.js';
+import { parseMonitors } from '../../ceph/mon/monitor-addresses.js';
 import { CephError, toError } from '../../ceph/support/errors.js';
 import type { Log } from '../../ceph/support/log.js';
 import { Condition, describeWaits, throwIfCancelled } from '../../ceph/support/wait.js';
 import type { Attachment, AttachmentContext, Predecessor } from '../attachment.js';
 import type { ClientPool } from './client-pool.js';
-import type { VolumeTransfer } from '../keeper/kept-volumes.js';
-import { kindOf } from './kinds.js';
+import type { VolumeTransfer } from '../control/calls.js';
+import { isSameIdentity, kindOf } from './kinds.js';
 import type { AttachmentStatus, AttachRequest, Credentials, VolumeMetrics, VolumeStatus } from '../control/protocol.js';
 import type { VolumeRecord } from '../state-directory.js';
 import { VolumeLogin } from './volume-login.js';
@@ -99,6 +100,16 @@ export class Volume {
     });
   }
 
+  /** Takes no turn, since whatever has the turn may be waiting for these monitors. */
+  addMonitors(monitors: string[]): void {
+    parseMonitors(monitors);
+    this.#login?.addMonitors(monitors);
+  }
+
+  prepareToStop(options: { failStalled: boolean }): void {
+    if (this.#state.name === 'served') this.#state.attachment.prepareToStop?.(options);
+  }
+
   /** Takes the volume from the keeper. Its status shows that at once. */
   adopt({ record, credentials, cause }: VolumeTransfer, descriptors: number[]): Promise<void> {
     this.#state = { name: cause === 'expected' ? 'expected' : 'resuming', record };
@@ -161,18 +172,41 @@ export class Volume {
   #logIn(credentials: Credentials | undefined): void {
     if (credentials && this.#login) return this.#login.change(credentials);
     this.#login?.release();
-    this.#login = credentials && new VolumeLogin(credentials, this.host.clients);
+    this.#login =
+      credentials &&
+      new VolumeLogin(credentials, this.host.clients, {
+        get: () => (this.#state.name === 'absent' ? undefined : this.#state.record.cluster),
+        set: (cluster) => this.#amend({ cluster }),
+      });
+  }
+
+  /** Before a volume is served its record is saved anyway, or is not yet ours to save. */
+  #amend(change: Partial<VolumeRecord>): void {
+    const state = this.#state;
+    if (state.name === 'absent') return;
+    Object.assign(state.record, change);
+    if (state.name !== 'served' && state.name !== 'resuming') return;
+    this.#save(state.record).catch((error: Error) =>
+      this.#log.warn({ error: error.message }, 'cannot save the record'),
+    );
   }
 
   #hasSpecOf({ spec }: AttachRequest): boolean {
-    return isDeepStrictEqual(spec, this.#record.spec);
+    return isSameIdentity(spec, this.#record.spec);
   }
 
   async #start(
     { spec, labels = {}, credentials, outOfService = [], node }: AttachRequest,
     signal: AbortSignal,
   ): Promise<void> {
-    const record: VolumeRecord = { version: 1, volumeId: this.id, spec, labels, attached: false };
+    const record: VolumeRecord = {
+      version: 1,
+      volumeId: this.id,
+      spec,
+      labels,
+      attached: false,
+      attachmentId: randomUUID(),
+    };
     this.#logIn(credentials);
     this.#state = { name: 'attaching', record };
     let attachment;
@@ -228,6 +262,7 @@ export class Volume {
       const kind = await kindOf(record.spec);
       const attachment = await kind.resume(record.spec, this.#context(record), { ...predecessor, state: record.state });
       this.#state = { name: 'served', record, attachment };
+      if (!record.attachmentId || predecessor.cause === 'restart') this.#amend({ attachmentId: randomUUID() });
       this.#log.info({ cause: predecessor.cause }, 'resumed');
     } catch (error) {
       await this.#die(record, `it could not be resumed: ${toError(error).message}`);
@@ -255,7 +290,8 @@ export class Volume {
   }
 
   #save(record: VolumeRecord, descriptors?: readonly number[]): Promise<void> {
-    return this.host.save({ record, credentials: this.#login?.credentials, cause: 'crash' }, descriptors);
+    const credentials = this.#login?.credentials;
+    return this.host.save({ record, phase: credentials ? 'live' : 'dead', credentials, cause: 'crash' }, descriptors);
   }
 
   #forget(): Promise<void> {
@@ -276,6 +312,12 @@ export class Volume {
       stateDirectory,
       log: this.#log,
       connect: async ({ group = record.spec.kind, signal } = {}) => check().connect(group, { signal }),
+      notePoolName: (pool) => {
+        const { spec } = record;
+        const isCurrent = this.#state.name !== 'absent' && this.#state.record === record;
+        if (isCurrent && spec.kind === 'block' && typeof spec.pool === 'string' && spec.pool !== pool)
+          this.#amend({ spec: { ...spec, pool } });
+      },
       save: async (state, descriptors) => {
         check();
         record.state = state;

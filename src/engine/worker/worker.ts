@@ -1,25 +1,13 @@
-import { z } from 'zod';
 import type { Log } from '../../ceph/support/log.js';
 import { setIoFlusher, tuneMemoryForData } from '../../linux/index.js';
 import { ClientPool } from './client-pool.js';
 import { descriptorLink } from '../control/descriptor-link.js';
-import { transferSchema } from '../keeper/kept-volumes.js';
-import {
-  attachSchema,
-  detachSchema,
-  fenceWritersSchema,
-  parse,
-  replaceKeySchema,
-  statusSchema,
-  waitForSizeSchema,
-} from '../control/protocol.js';
-import { Rpc, type Handlers } from '../control/rpc.js';
+import { serve, WORKER_CALLS, type HandlersOf } from '../control/calls.js';
+import { Rpc } from '../control/rpc.js';
 import { Volume, type VolumeHost } from './volume.js';
 
 /** Where the worker finds its link to the keeper. */
 const KEEPER_DESCRIPTOR = 3;
-
-const setupSchema = z.object({ engineId: z.string() });
 
 /** Serves volumes for the keeper that started this process, and ends the process when that is gone. */
 export async function runWorker(stateDirectory: string, log: Log): Promise<void> {
@@ -51,49 +39,38 @@ class Worker {
       save: (transfer, descriptors) => this.keeper.call(descriptors ? 'save' : 'update', transfer, { descriptors }),
       forget: (volumeId) => this.keeper.call('forget', { volumeId }),
     };
-    this.keeper = new Rpc(descriptorLink(KEEPER_DESCRIPTOR), 'the keeper', this.#handlers());
+    this.keeper = new Rpc(descriptorLink(KEEPER_DESCRIPTOR), 'the keeper', serve(WORKER_CALLS, this.#handlers()));
   }
 
-  #handlers(): Handlers {
-    const idIn = (params: unknown): string => parse(detachSchema, params, 'bad request').volumeId;
+  #handlers(): HandlersOf<typeof WORKER_CALLS> {
+    const all = (): Volume[] => Array.from(this.#volumes.values(), ({ volume }) => volume);
     return {
       ping: () => {},
-      setup: (params) => void Object.assign(this.#host, parse(setupSchema, params, 'bad setup')),
-      adopt: (params, { descriptors }) => {
-        const transfer = parse(transferSchema, params, 'bad volume');
-        return this.#with(transfer.record.volumeId, (volume) => volume.adopt(transfer, descriptors));
+      setup: (params) => void Object.assign(this.#host, params),
+      adopt: (transfer, { descriptors }) =>
+        this.#with(transfer.record, (volume) => volume.adopt(transfer, descriptors)),
+      abandon: (params) => this.#with(params, (volume) => volume.abandon()),
+      settled: (params, { signal }) => this.#with(params, (volume) => volume.settled(signal)),
+      suspend: (params) => this.#with(params, (volume) => volume.suspend()),
+      prepareToStop: (params) => all().forEach((volume) => volume.prepareToStop(params)),
+      attach: (request, { signal }) => this.#with(request, (volume) => volume.attach(request, signal)),
+      detach: (params, { signal }) => this.#with(params, (volume) => volume.detach(signal)),
+      waitForSize: (params, { signal }) => this.#with(params, (volume) => volume.waitForSize(params.size, signal)),
+      fenceWriters: (params, { signal }) =>
+        this.#with(params, (volume) => volume.fenceWriters(params.outOfService, signal)),
+      replaceKey: ({ user, key, ...params }, { signal }) =>
+        this.#with(params, (volume) => volume.replaceKey({ user, key }, signal)),
+      addMonitors: (params) => this.#with(params, (volume) => volume.addMonitors(params.monitors)),
+      status: ({ volumeId }) => {
+        const volumes = volumeId === undefined ? all() : [this.#volumes.get(volumeId)?.volume];
+        return volumes.flatMap((volume) => volume?.status ?? []);
       },
-      abandon: (params) => this.#with(idIn(params), (volume) => volume.abandon()),
-      settled: (params, { signal }) => this.#with(idIn(params), (volume) => volume.settled(signal)),
-      suspend: (params) => this.#with(idIn(params), (volume) => volume.suspend()),
-      attach: (params, { signal }) => {
-        const request = parse(attachSchema, params, 'bad request');
-        return this.#with(request.volumeId, (volume) => volume.attach(request, signal));
-      },
-      detach: (params, { signal }) => this.#with(idIn(params), (volume) => volume.detach(signal)),
-      waitForSize: (params, { signal }) => {
-        const { volumeId, size } = parse(waitForSizeSchema, params, 'bad request');
-        return this.#with(volumeId, (volume) => volume.waitForSize(size, signal));
-      },
-      fenceWriters: (params, { signal }) => {
-        const { volumeId, outOfService } = parse(fenceWritersSchema, params, 'bad request');
-        return this.#with(volumeId, (volume) => volume.fenceWriters(outOfService, signal));
-      },
-      replaceKey: (params, { signal }) => {
-        const { volumeId, ...login } = parse(replaceKeySchema, params, 'bad request');
-        return this.#with(volumeId, (volume) => volume.replaceKey(login, signal));
-      },
-      status: (params) => {
-        const { volumeId } = parse(statusSchema, params, 'bad request');
-        const entries = volumeId === undefined ? [...this.#volumes.values()] : [this.#volumes.get(volumeId)];
-        return entries.flatMap((entry) => entry?.volume.status ?? []);
-      },
-      metrics: () => [...this.#volumes.values()].flatMap(({ volume }) => volume.metrics ?? []),
+      metrics: () => all().flatMap(({ metrics }) => metrics ?? []),
     };
   }
 
   /** An id has an entry while it is attached or a call is about it. */
-  async #with<T>(volumeId: string, use: (volume: Volume) => Promise<T> | T): Promise<T> {
+  async #with<T>({ volumeId }: { volumeId: string }, use: (volume: Volume) => Promise<T> | T): Promise<T> {
     const entry = this.#volumes.get(volumeId) ?? { volume: new Volume(volumeId, this.#host), calls: 0 };
     this.#volumes.set(volumeId, entry);
     entry.calls++;

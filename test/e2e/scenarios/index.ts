@@ -2,7 +2,15 @@ import { Argument } from 'commander';
 import type { Context } from '../support/context.js';
 import { blockClaim, expansion, fileSystemClaims, fsGroup, readOnly, sharedClaim } from './claims.js';
 import { clone, deletion, snapshot } from './copies.js';
-import { engineDeleted, engineKilled, pluginDeleted, powerCut, upgrade } from './disruptions.js';
+import {
+  engineAndPluginKilled,
+  engineDeleted,
+  engineKilled,
+  pluginDeleted,
+  powerCut,
+  rollback,
+  upgrade,
+} from './disruptions.js';
 import { manifests, permissions } from './installation.js';
 import { movedPod, secondWriter, sharedAcrossNodes, topology } from './two-nodes.js';
 
@@ -27,8 +35,10 @@ export const STAGES: Record<string, (context: Context) => Promise<void>>[] = [
   { permissions },
   { 'plugin-deleted': pluginDeleted },
   { 'engine-deleted': engineDeleted },
+  { rollback },
   { upgrade },
   { 'engine-killed': engineKilled },
+  { 'engine-and-plugin-killed': engineAndPluginKilled },
   { 'power-cut': powerCut },
   { deletion },
 ];

@@ -221,13 +221,13 @@ describe('CephFS volumes', async () => {
     const volume = await driver.createVolume();
     const mounted = await driver.mount(volume);
     await save(mounted);
-    await driver.node.engine.kill();
+    await driver.killWithEngine();
     await driver.node.startEngine();
     const { volumeHealth } = await driver.call('NodeGetVolumeHealth', mounted);
     assert.equal(volumeHealth.healthStatuses[0].reason, 'VolumeDead');
     await driver.call('NodeStageVolume', mounted);
     assert.ok(await holdsData(mounted));
-    await driver.node.engine.kill();
+    await driver.killWithEngine();
     await driver.node.startEngine();
     await dispose(mounted);
     assert.deepEqual(await driver.node.client.list(), []);
@@ -239,7 +239,10 @@ describe('CephFS volumes', async () => {
     const app = new Program(mounted.targetPath);
     await app.run(`os.listdir('.')`);
     try {
-      assert.equal(await driver.node.engine.strand(app, () => driver.unmount(mounted)), 'ECONNABORTED');
+      assert.equal(
+        await driver.node.engine.strand(app, () => driver.restart().then(() => driver.unmount(mounted))),
+        'ECONNABORTED',
+      );
     } finally {
       await stop(app.child, 'SIGKILL');
       await driver.node.startEngine();

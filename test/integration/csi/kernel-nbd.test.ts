@@ -25,7 +25,10 @@ test('over kernel NBD, ext4 grows online, staging revives a dead device, and uns
   const storage = join(guest.directory, 'storage.json');
   await writeFile(storage, JSON.stringify(await rbdStorage(cluster)), { mode: 0o600 });
   const output = await runInGuest('csi-in-guest.ts', storage);
-  assert.equal(output, 'ext4 grew while mounted\na write outlived the whole engine\na dead device was unstaged\n');
+  assert.equal(
+    output,
+    'ext4 grew while mounted\nthe node plugin gave the device to the next engine\na write outlived the whole engine\na dead device was unstaged\n',
+  );
 });
 
 test("unstaging keeps what the kernel's Ceph clients and a dead NBD device have not saved", async () => {

@@ -58,11 +58,10 @@ async function driversOf(storage: Storage) {
     KUBERNETES_SERVICE_HOST: '127.0.0.1',
     KUBERNETES_SERVICE_PORT: `${(api.address() as AddressInfo).port}`,
   };
-  const stop = await startDriver(
-    options,
-    silentLog,
-    inClusterKubernetes({ ...options, log: silentLog }, env, directory),
-  );
+  const startPlugin = () =>
+    startDriver(options, silentLog, inClusterKubernetes({ ...options, log: silentLog }, env, directory));
+  let stop = await startPlugin();
+  const restartPlugin = async () => (await stop(), (stop = await startPlugin()));
   const client = new CsiClient(options.socketPath);
   after(async () => {
     client.close();
@@ -74,7 +73,7 @@ async function driversOf(storage: Storage) {
     assert.deepEqual(leftovers, []);
   });
 
-  return { secrets, plain, node, directory, options, objects, events, client };
+  return { secrets, plain, node, directory, options, objects, events, client, restartPlugin };
 }
 
 describe('a CephFS volume that is ReadWriteOnce first, and then ReadWriteMany', async () => {
@@ -116,7 +115,7 @@ describe('a CephFS volume that is ReadWriteOnce first, and then ReadWriteMany', 
 });
 
 describe('a node plugin that has the Kubernetes API', async () => {
-  const { secrets, plain, node, directory, options, objects, events, client } = await driversOf(
+  const { secrets, plain, node, directory, options, objects, events, client, restartPlugin } = await driversOf(
     await rbdStorage(cluster),
   );
 
@@ -215,13 +214,14 @@ describe('a node plugin that has the Kubernetes API', async () => {
     await plain.deleteVolume(request);
   });
 
-  it('attaches a volume again with its node-stage Secret after the whole engine died, and says so on the claim', async () => {
+  it('attaches a volume again with its node-stage Secret after the engine and the plugin died, and says so on the claim', async () => {
     const request = await claim('orphaned', fileSystem());
     await client.call('NodeStageVolume', request);
     await client.call('NodePublishVolume', request);
     const file = join(request.targetPath, 'file');
     await writeFile(file, 'synced', { flush: true });
     await node.engine.kill();
+    await restartPlugin();
     await eventOn('orphaned', 'EngineNotRunning');
     await node.startEngine();
 

@@ -272,6 +272,9 @@ describe('the RBD controller', async () => {
     const capability = fileSystem('xfs');
     const volume = await driver.createVolume({ capability, size: 10 * MiB });
     assert.equal(volume.capacityBytes, 300 * MiB);
+    const clone = await driver.createVolume({ capability, volumeContentSource: { volume } });
+    assert.equal(clone.capacityBytes, 300 * MiB);
+    await driver.deleteVolume(clone);
     await driver.deleteVolume(volume);
     const capacityRange = { requiredBytes: MiB, limitBytes: 100 * MiB };
     await assertStatus(driver.createVolume({ capability, capacityRange }), 'OUT_OF_RANGE', /needs 300 MiB/);

@@ -252,7 +252,7 @@ describe('RBD volumes on a node', async () => {
   it('reports a killed engine, and mends the mounts when the volume is staged again', async () => {
     const mounted = await driver.mount(await driver.createVolume());
     await save(mounted);
-    await driver.node.engine.kill();
+    await driver.killWithEngine();
     assert.deepEqual(await troubles(mounted), ['EngineNotRunning']);
     assert.equal((await driver.call('NodeGetStorageHealth', {})).backendHealth[0].status, 'STORAGE_UNREACHABLE');
     await driver.node.startEngine();
@@ -272,7 +272,7 @@ describe('RBD volumes on a node', async () => {
       const reader = { ...raw, targetPath: driver.newPath('reader'), readonly: true };
       await driver.call('NodePublishVolume', reader);
       await save(mounted);
-      await driver.node.engine.kill();
+      await driver.killWithEngine();
       if (engine === 'is back') await driver.node.startEngine();
       await driver.call('NodeUnpublishVolume', reader);
       for (const each of [mounted, raw]) await driver.unmount(each);

@@ -266,7 +266,7 @@ describe("ceph-csi's RBD volumes", async () => {
       const mounted = await driver.mount(volume, rawBlock());
       assert.equal(await driver.expand(mounted, 2 * SIZE), 2 * SIZE);
       await writeDevice(mounted.targetPath, SIZE, data);
-      await driver.node.engine.kill();
+      await driver.killWithEngine();
       await driver.node.startEngine();
       await driver.call('NodeStageVolume', mounted);
       await writeDevice(mounted.targetPath, SIZE + data.length, data);

@@ -11,7 +11,7 @@ import { imageOf, verify } from '../../faults/verify.js';
 
 const QUICK = {
   guest: ['worker-kill', 'handover'],
-  host: ['plugin-restart', 'worker-kill', 'handover', 'engine-kill'],
+  host: ['plugin-restart', 'worker-kill', 'handover', 'engine-kill', 'engine-and-plugin-kill'],
   cluster: ['osd-kill', 'mds-failover', 'eviction'],
 };
 const seed = Number(process.env.CEPHLET_TEST_SEED ?? 1);

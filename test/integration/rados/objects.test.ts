@@ -4,7 +4,7 @@ import { after, describe, test } from 'node:test';
 import fc from 'fast-check';
 import { Operation, RadosClient } from '../../../src/ceph/rados/index.js';
 import { uniqueName } from '../../harness/cluster.js';
-import { runForBytes } from '../../harness/process.js';
+import { eventually, runForBytes } from '../../harness/process.js';
 import { sharedCluster } from '../../harness/test-cluster.js';
 
 const cluster = await sharedCluster();
@@ -173,8 +173,11 @@ describe('operations', async () => {
 
     const tiered = await client.pool(base);
     await tiered.write('tiered', 0, Buffer.from('hot'));
-    assert.equal((await tiered.read('tiered', 0, 3)).toString(), 'hot');
-    assert.match(await cluster.rados('-p', cache, 'ls'), /^tiered$/m);
+    // A tier passes the first requests for an object on, and takes the object in by itself once it has seen enough.
+    await eventually('the tier to have the object', async () => {
+      assert.equal((await tiered.read('tiered', 0, 3)).toString(), 'hot');
+      return /^tiered$/m.test(await cluster.rados('-p', cache, 'ls'));
+    });
     assert.equal((await radosGet(base, 'tiered')).toString(), 'hot');
   });
 

@@ -3,10 +3,10 @@ import { randomUUID } from 'node:crypto';
 import { fstatSync, ftruncateSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { describe, it } from 'node:test';
-import { RecoveryTable, type LedgerRecord } from '../../../src/engine/cephfs/recovery-table.js';
+import { RecoveryTable, type RecoveryRecord } from '../../../src/engine/cephfs/recovery-table.js';
 
 const ALL_ONES = 2n ** 64n - 1n;
-const RECORDS: LedgerRecord[] = [
+const RECORDS: RecoveryRecord[] = [
   { kind: 'session', uuid: randomUUID() },
   { kind: 'snapshot', tag: 65_535, snapshot: ALL_ONES - 2n },
   {

@@ -189,3 +189,16 @@ test('cancelling a call closes its connection, and says what it was waiting for'
   await assert.rejects(call, { code: 'ECANCELED', message: /the Kubernetes API server at .* to read Node a/ });
   await closed;
 });
+
+test('lookups that miss at the same time share a listing', async (t) => {
+  const handles = Array.from({ length: 30 }, (_, index) => `h${index}`);
+  const { kube, requests } = await serve(t, {
+    [FIRST_PAGE]: { items: handles.map((handle) => volume(`pv-${handle}`, handle)) },
+  });
+  const found = await Promise.all([...handles, 'absent', 'absent too'].map((handle) => kube.volume(handle)));
+  assert.deepEqual(
+    found.map((each) => each?.name),
+    [...handles.map((handle) => `pv-${handle}`), undefined, undefined],
+  );
+  assert.equal(requests.length, 2);
+});

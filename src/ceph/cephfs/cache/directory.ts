@@ -1,8 +1,11 @@
 import type { MdsSession } from '../mds/session.js';
 import { Cap } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
+import type { Charmap } from '../wire/reply.js';
 import type { CapView } from './cap-state.js';
+import { listedName } from './charmap.js';
 import { Fragments, HASH_LIMIT } from './fragments.js';
+import { firstAfter, inOrder, positionOf } from './positions.js';
 
 /** What a directory needs of an inode. */
 interface Linkable<Node extends Linkable<Node>> {
@@ -22,6 +25,7 @@ export interface DentryLease {
 export interface Dentry<Node extends Linkable<Node>> {
   readonly parent: Directory<Node>;
   readonly name: ByteString;
+  readonly alternateName: ByteString;
   /** Undefined when the name is known not to exist. */
   inode: Node | undefined;
   /** Whether we have held Fs ever since the MDS told us of it. */
@@ -30,6 +34,7 @@ export interface Dentry<Node extends Linkable<Node>> {
 }
 
 export interface ListedEntry<Node> {
+  /** As it is shown. In a directory that ignores case, that is not how it is stored. */
   name: ByteString;
   inode: Node;
   /** Where the listing goes on after this entry. */
@@ -47,8 +52,9 @@ export class Directory<Node extends Linkable<Node>> {
   snapshots = 0;
   /** Changes whenever a name that exists may be missing here, which spoils any listing that is under way. */
   generation = 0;
-  /** The complete listing in order, kept until a name changes. */
-  sorted: ListedEntry<Node>[] | undefined;
+  charmap: Charmap | undefined;
+  /** The complete listing in order, once it has been asked for. It follows changes, so that none costs a new sorting. */
+  #sorted: ListedEntry<Node>[] | undefined;
   readonly #entries = new Map<ByteString, Dentry<Node>>();
   /** Every name that hashes below this is in `#entries`. */
   #listedUpTo = 0;
@@ -64,6 +70,19 @@ export class Directory<Node extends Linkable<Node>> {
     return this.#entries.get(name);
   }
 
+  listed(name: ByteString, alternateName: ByteString, inode: Node): ListedEntry<Node> {
+    return { name: listedName(this.charmap, name, alternateName), inode, position: positionOf(this.fragments, name) };
+  }
+
+  /** Only while it is `complete`, and only until the next change. */
+  get sorted(): readonly ListedEntry<Node>[] {
+    return (this.#sorted ??= inOrder(
+      Array.from(this.#entries.values()).flatMap(({ name, alternateName, inode }) =>
+        inode ? [this.listed(name, alternateName, inode)] : [],
+      ),
+    ));
+  }
+
   entries(): Iterable<Dentry<Node>> {
     return this.#entries.values();
   }
@@ -76,11 +95,11 @@ export class Directory<Node extends Linkable<Node>> {
   }
 
   /** Records the MDS's word on a name, if anything will tell us when it changes. */
-  set(name: ByteString, inode: Node | undefined, lease: DentryLease | undefined): void {
+  set(name: ByteString, inode: Node | undefined, lease: DentryLease | undefined, alternateName = ''): void {
     if (inode?.directory) inode.directory.parentNumber = this.inode.number;
     const covered = (this.inode.caps.issued & Cap.Fs) !== 0;
     const old = this.#entries.get(name);
-    if (old && old.inode === inode && (covered || lease)) {
+    if (old && old.inode === inode && old.alternateName === alternateName && (covered || lease)) {
       old.covered = covered;
       old.lease = lease ?? old.lease;
       return;
@@ -90,11 +109,13 @@ export class Directory<Node extends Linkable<Node>> {
     if (!covered && !lease) return;
     if (!inode && this.#listedUpTo === HASH_LIMIT) return;
     if (!inode && ++this.#negative > MOST_NEGATIVE) this.#dropWhere((dentry) => !dentry.inode);
-    const dentry = { parent: this, name, inode, covered, lease };
+    const dentry = { parent: this, name, alternateName, inode, covered, lease };
     this.#entries.set(name, dentry);
     if (inode) {
       inode.links = inode.links.length === 0 ? [dentry] : [...inode.links, dentry];
-      this.sorted = undefined;
+      if (!this.#sorted) return;
+      const entry = this.listed(name, alternateName, inode);
+      this.#sorted.splice(firstAfter(this.#sorted, entry.position), 0, entry);
     }
   }
 
@@ -144,10 +165,11 @@ export class Directory<Node extends Linkable<Node>> {
   #spoil(): void {
     this.generation++;
     this.#listedUpTo = 0;
-    this.sorted = undefined;
+    this.#sorted = undefined;
   }
 
   #dropWhere(test: (dentry: Dentry<Node>) => boolean): void {
+    this.#sorted = undefined;
     for (const dentry of this.#entries.values()) if (test(dentry)) this.#remove(dentry);
   }
 
@@ -158,6 +180,11 @@ export class Directory<Node extends Linkable<Node>> {
       return;
     }
     dentry.inode.links = dentry.inode.links.filter((link) => link !== dentry);
-    this.sorted = undefined;
+    if (!this.#sorted) return;
+    const { name, position } = this.listed(dentry.name, dentry.alternateName, dentry.inode);
+    // Two names may share a position.
+    let index = firstAfter(this.#sorted, position - 1);
+    while (index < this.#sorted.length && this.#sorted[index]!.name !== name) index++;
+    this.#sorted.splice(index, 1);
   }
 }

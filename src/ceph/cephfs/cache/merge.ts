@@ -34,6 +34,7 @@ export function mergeStat(inode: Inode, stat: InodeStat): void {
     inode.recursive = stat.recursive;
     inode.quota = stat.quota;
     directory.pin = stat.pin;
+    directory.charmap = stat.charmap;
     directory.snapshots = stat.snapshots;
   }
 }

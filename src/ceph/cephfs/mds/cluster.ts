@@ -149,10 +149,8 @@ export class MdsCluster {
 
   #follow(session: MdsSession, daemon: RankInfo | undefined): void {
     const before = session.daemon;
-    if (session.connected && daemon?.globalId !== before.globalId) {
-      if (session.state === 'closing') return this.lose(session, new CephError('ENOTCONN', 'the session is closed'));
-      session.disconnect('interrupted');
-    }
+    // Also one that is closing: the next daemon may know nothing of that, and would keep every client waiting for us.
+    if (session.connected && daemon?.globalId !== before.globalId) session.disconnect('interrupted');
     if (!daemon) {
       if (!this.map.ranksIn.includes(session.rank))
         this.lose(session, new CephError('EIO', `MDS rank ${session.rank} was stopped`));
@@ -260,7 +258,10 @@ export class MdsCluster {
     if (this.sessions.get(session.rank) !== session) return;
     this.sessions.delete(session.rank);
     const expected =
-      session.state === 'closing' || session.capCount === 0 || session.daemon.state === RankState.stopping;
+      this.#closing ||
+      session.state === 'closing' ||
+      session.capCount === 0 ||
+      session.daemon.state === RankState.stopping;
     if (!expected) this.client.log.warn({ rank: session.rank }, reason.message);
     session.disconnect('closed');
     this.listener.lost(session, reason);

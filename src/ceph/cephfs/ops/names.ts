@@ -2,6 +2,7 @@
 import { constants as fs } from 'node:fs';
 import { constants } from 'node:os';
 import { CephError } from '../../support/errors.js';
+import { storedName } from '../cache/charmap.js';
 import { FileType, PERMISSIONS, type Inode } from '../cache/inode.js';
 import type { Drop } from '../caps/capabilities.js';
 import { pathOf, type Outcome, type Request } from '../requests/request.js';
@@ -21,10 +22,16 @@ const EXCLUSIVE_MS = 60_000;
 /** A name in a directory, and who asks. */
 export interface Place {
   directory: Inode;
+  /** As the MDS has it. `placeOf` makes it from a caller's. */
   name: ByteString;
+  alternateName?: ByteString | undefined;
   caller: Caller;
   /** What an inode that is made here starts with. The MDS stores them in the same journal entry as the inode. */
   xattrs?: Xattrs | undefined;
+}
+
+export function placeOf(directory: Inode, name: ByteString, caller: Caller): Place {
+  return { directory, caller, ...storedName(directory.directory?.charmap, name) };
 }
 
 export function assertLive(inode: Inode): void {
@@ -96,8 +103,16 @@ function dropName({ directory, name }: Place): Drop {
 const dropLinks = (inode: Inode): Drop => ({ inode, caps: Cap.Ls | Cap.Lx });
 
 function requestFor(op: OpName, place: Place): Request {
-  const { directory, name, caller } = place;
-  return { op, caller, subject: directory, name, path: pathOf(directory, name), drops: [dropName(place)] };
+  const { directory, name, alternateName, caller } = place;
+  return {
+    op,
+    caller,
+    subject: directory,
+    name,
+    alternateName,
+    path: pathOf(directory, name),
+    drops: [dropName(place)],
+  };
 }
 
 /** What a request carries if it makes an inode. */

@@ -3,7 +3,7 @@ import type { Inode } from '../cache/inode.js';
 import { ROOT_INODE } from '../wire/constants.js';
 import type { ByteString } from '../wire/fields.js';
 import type { OpsHost } from './host.js';
-import { lookup, SNAPSHOT_DIRECTORY_NAME } from './names.js';
+import { lookup, placeOf, SNAPSHOT_DIRECTORY_NAME } from './names.js';
 
 export function splitPath(path: string): string[] {
   const components = path.split('/').filter((name) => name !== '' && name !== '.');
@@ -26,8 +26,7 @@ export async function findRoot(client: OpsHost, components: readonly ByteString[
   });
   if (result < 0) throw CephError.fromResult(result, `mount ${path}`);
   let inode = target;
-  for (const name of components.slice(live.length))
-    inode &&= await lookup(client, { directory: inode, name, caller }, 0);
+  for (const name of components.slice(live.length)) inode &&= await lookup(client, placeOf(inode, name, caller), 0);
   if (!inode) throw new CephError('ENOENT', `mount ${path}: ENOENT`);
   if (!inode.directory) throw new CephError('ENOTDIR', `mount ${path}: ENOTDIR`);
   return inode;

@@ -23,7 +23,7 @@ export interface Request extends RequestBody {
 export interface Listing {
   fragment: number;
   endsFragment: boolean;
-  entries: { name: ByteString; inode: Inode }[];
+  entries: { name: ByteString; alternateName: ByteString; inode: Inode }[];
 }
 
 export interface Outcome {

@@ -46,7 +46,7 @@ export function applyReply(
       if (source.directory !== subject) source.directory.outdated = true;
     }
     if (target || result === 0 || result === -constants.errno.ENOENT) {
-      directory?.set(dentry.name, target, leaseOf(dentry.lease));
+      directory?.set(dentry.name, target, leaseOf(dentry.lease), dentry.alternateName);
     }
   } else if (result === 0 && changesSomething(request.op) && name !== undefined) {
     for (const changed of source ? [{ directory: subject, name }, source] : [{ directory: subject, name }]) {
@@ -69,8 +69,8 @@ export function applyReply(
     const listed = entries.map((entry) => {
       const inode = applyStat(client, session, entry.stat);
       if (!inode.isLive) placeInSnapshot(inode, subject, entry.name);
-      directory?.set(entry.name, inode, leaseOf(entry.lease));
-      return { name: entry.name, inode };
+      directory?.set(entry.name, inode, leaseOf(entry.lease), entry.alternateName);
+      return { name: entry.name, alternateName: entry.alternateName, inode };
     });
     outcome.listing = { fragment: fragment.fragment, endsFragment, entries: listed };
   }

@@ -28,8 +28,8 @@ export type Feature = (typeof NAMES)[number];
 
 export const featureMask = (feature: Feature): number => 1 << (FIRST_NAMED + NAMES.indexOf(feature));
 
-/** Every bit below `charmap`, which needs names to be folded exactly as libcephfs folds them. */
-export const OUR_FEATURES = featureMask('charmap') - 1;
+/** Every bit below `blockdiff`. */
+export const OUR_FEATURES = featureMask('blockdiff') - 1;
 
 /** The features that an MDS's reason for a refusal says are missing, if that is the reason. */
 export function missingFeatures(reason: string): string[] | undefined {

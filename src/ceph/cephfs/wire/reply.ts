@@ -76,11 +76,26 @@ export interface InodeStat extends InodeFields {
   snapshotTime: Timestamp | undefined;
   snapshots: number;
   encrypted: boolean;
+  charmap: Charmap | undefined;
+}
+
+/** charmap_md_t: how a directory's names are to be stored. */
+export interface Charmap {
+  caseSensitive: boolean;
+  normalization: string;
+  encoding: string;
 }
 
 export interface Lease {
   durationMs: number;
   sequence: number;
+}
+
+export interface NamedEntry {
+  name: ByteString;
+  /** Empty if it has none. */
+  alternateName: ByteString;
+  lease: Lease | undefined;
 }
 
 /** DirStat: a fragment, and the rank that owns it if that is not the directory's own. */
@@ -93,7 +108,7 @@ export interface Reply {
   result: number;
   /** Whether the MDS has journaled the change. */
   safe: boolean;
-  dentry?: { directory: InodeStat; fragment: FragmentStat; name: ByteString; lease: Lease | undefined };
+  dentry?: { directory: InodeStat; fragment: FragmentStat } & NamedEntry;
   target?: InodeStat;
   extra: Buffer;
   snapTrace: RealmInfo[];
@@ -115,8 +130,7 @@ export function decodeReply(front: Buffer): Reply {
     reply.dentry = {
       directory,
       fragment: decodeFragmentStat(trace),
-      name: decodeBytes(trace),
-      lease: decodeLease(trace),
+      ...decodeNamedEntry(trace),
     };
   }
   if (hasTarget) reply.target = decodeInodeStat(trace);
@@ -128,7 +142,7 @@ const NO_PIN = -1;
 const NEVER: Timestamp = { seconds: 0, nanoseconds: 0 };
 
 function decodeInodeStat(decoder: Decoder): InodeStat {
-  return decoder.struct('InodeStat', 7, (version) => {
+  return decoder.struct('InodeStat', 8, (version) => {
     const stat: InodeStat = {
       number: decoder.bigU64(),
       snapshot: decoder.bigU64(),
@@ -179,6 +193,7 @@ function decodeInodeStat(decoder: Decoder): InodeStat {
       snapshotTime: undefined,
       snapshots: 0,
       encrypted: false,
+      charmap: undefined,
     };
     stat.layout.namespace = decoder.string();
     stat.btime = decoder.time();
@@ -188,8 +203,31 @@ function decodeInodeStat(decoder: Decoder): InodeStat {
     if (version >= 4) stat.snapshots = decodeCount(decoder);
     if (version >= 5) for (let left = decoder.count() * 2; left > 0; left--) decoder.skip(decoder.u32());
     if (version >= 6) decoder.skip(1);
-    if (version >= 7) stat.encrypted = decoder.u32() > 0;
+    if (version >= 7) stat.encrypted = decoder.blob().length > 0;
+    if (version >= 8) {
+      decoder.blob(); // fscrypt's size
+      stat.charmap = decodeCharmap(decoder);
+    }
     return stat;
+  });
+}
+
+const CHARMAP_KIND = 1n;
+
+/** From an inode's optional metadata, of which it is the only kind so far. */
+function decodeCharmap(decoder: Decoder): Charmap | undefined {
+  return decoder.struct('optmetadata', 1, () => {
+    let charmap: Charmap | undefined;
+    for (let left = decoder.count(); left > 0; left--) {
+      if (decoder.bigU64() !== CHARMAP_KIND) decoder.skipStruct();
+      else
+        charmap = decoder.struct('charmap_md_t', 1, () => ({
+          caseSensitive: decoder.bool(),
+          normalization: decoder.string(),
+          encoding: decoder.string(),
+        }));
+    }
+    return charmap;
   });
 }
 
@@ -230,16 +268,19 @@ function decodeFragmentStat(decoder: Decoder): FragmentStat {
 
 const LEASE_VALID = 3;
 
-function decodeLease(decoder: Decoder): Lease | undefined {
-  return decoder.struct('LeaseStat', 2, () =>
-    decoder.u16() & LEASE_VALID ? { durationMs: decoder.u32(), sequence: decoder.u32() } : undefined,
-  );
+function decodeNamedEntry(decoder: Decoder): NamedEntry {
+  const name = decodeBytes(decoder);
+  return decoder.struct('LeaseStat', 2, (version) => {
+    const isValid = decoder.u16() & LEASE_VALID;
+    const lease = { durationMs: decoder.u32(), sequence: decoder.u32() };
+    return { name, alternateName: version >= 2 ? decodeBytes(decoder) : '', lease: isValid ? lease : undefined };
+  });
 }
 
 export interface ListingReply {
   fragment: FragmentStat;
   endsFragment: boolean;
-  entries: { name: ByteString; lease: Lease | undefined; stat: InodeStat }[];
+  entries: (NamedEntry & { stat: InodeStat })[];
 }
 
 /** The extra bytes of a reply to readdir or lssnap. */
@@ -249,7 +290,7 @@ export function decodeListing(extra: Buffer): ListingReply {
   const count = decoder.count();
   const listing: ListingReply = { fragment, endsFragment: (decoder.u16() & 1) !== 0, entries: [] };
   for (let left = count; left > 0; left--) {
-    listing.entries.push({ name: decodeBytes(decoder), lease: decodeLease(decoder), stat: decodeInodeStat(decoder) });
+    listing.entries.push({ ...decodeNamedEntry(decoder), stat: decodeInodeStat(decoder) });
   }
   return listing;
 }

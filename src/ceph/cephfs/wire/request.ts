@@ -51,6 +51,8 @@ export interface RequestBody {
   path: MdsPath;
   /** A second path, or a string such as an xattr's name. */
   path2?: MdsPath | ByteString;
+  /** For a name that is made. */
+  alternateName?: ByteString | undefined;
   /** Writes the operation's member of ceph_mds_request_args. */
   args?: (encoder: Encoder) => unknown;
 }
@@ -100,8 +102,11 @@ export function encodeRequest(body: RequestBody, attempt: Attempt): Buffer {
     encodeBytes(encoder.u32(release.lease?.sequence ?? 0), release.lease?.name ?? '');
   }
   encoder.time(attempt.stamp).u32(1).u64(caller.gid);
-  // No alternate name, and neither of fscrypt's fields.
-  return encoder.u32(0).u32(0).u32(0).finish();
+  // Neither of fscrypt's fields follows.
+  return encodeBytes(encoder, body.alternateName ?? '')
+    .u32(0)
+    .u32(0)
+    .finish();
 }
 
 /** The data of a request that makes an inode: the extended attributes that the inode starts with. */

@@ -7,6 +7,8 @@ type Calls = Required<Pick<fuse.FileSystem, 'opendir' | 'readdir' | 'releasedir'
 
 const DOT = Buffer.from('.');
 const DOT_DOT = Buffer.from('..');
+/** Each holds up to a thousand inodes that the cache may have dropped, and a pod can leave any number open. */
+const READERS_WITH_ENTRIES = 16;
 
 export function directoryCalls(nodes: Nodes): Calls {
   const { fs, cache, ids, files } = nodes;
@@ -16,6 +18,16 @@ export function directoryCalls(nodes: Nodes): Calls {
   function readerOf(directory: Inode, handle: bigint, { uid, gid }: fuse.Caller): DirectoryReader {
     let reader = readers.get(handle);
     if (!reader) readers.set(handle, (reader = cache.openDirectory(directory, { uid, gid })));
+    return reader;
+  }
+
+  /** Least recently used first. */
+  const active = new Set<DirectoryReader>();
+
+  function noteUse(reader: DirectoryReader): DirectoryReader {
+    active.delete(reader);
+    const [oldest] = active.add(reader);
+    if (active.size > READERS_WITH_ENTRIES && active.delete(oldest!)) oldest!.trim();
     return reader;
   }
 
@@ -29,7 +41,7 @@ export function directoryCalls(nodes: Nodes): Calls {
 
     readdir: (node, handle, offset, listing, caller) =>
       nodes.withInode(node, caller, async (directory) => {
-        const entries = await readerOf(directory, handle, caller).entriesAfter(Number(offset));
+        const entries = await noteUse(readerOf(directory, handle, caller)).entriesAfter(Number(offset));
         const parent = { number: directory.directory?.parentNumber ?? directory.number, snapshot: directory.snapshot };
         if (offset < 1n && !listing.addName(DOT, 1n, ids.serialOf(directory), FileType.directory)) return;
         if (offset < 2n && !listing.addName(DOT_DOT, 2n, ids.serialOf(parent), FileType.directory)) return;
@@ -39,7 +51,9 @@ export function directoryCalls(nodes: Nodes): Calls {
       }),
 
     releasedir(_, handle) {
-      readers.get(handle)?.close();
+      const reader = readers.get(handle);
+      if (reader) active.delete(reader);
+      reader?.close();
       readers.delete(handle);
     },
 
