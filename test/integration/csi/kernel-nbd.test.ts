@@ -45,3 +45,18 @@ test("unstaging keeps what the kernel's Ceph clients and a dead NBD device have 
     '',
   ]);
 });
+
+test('a write that a dead engine had in hand fails once no other has come for long', async () => {
+  const input = join(guest.directory, 'orphan.json');
+  await cluster.rbd('create', 'orphan', '--size', '4M');
+  const request = {
+    volumeId: 'v',
+    credentials: cluster.admin,
+    pool: 'rbd',
+    image: 'orphan',
+    access: 'single-writer',
+    node: 'guest',
+  };
+  await writeFile(input, JSON.stringify(request), { mode: 0o600 });
+  assert.equal(await runInGuest('orphan-in-guest.ts', input), 'the write failed\n');
+});
