@@ -1,6 +1,6 @@
 /** Runs in a guest, for test/integration/csi/kernel-nbd.test.ts. Its argument is a file that holds a BlockRequest. */
 import assert from 'node:assert/strict';
-import { readFile } from 'node:fs/promises';
+import { open, readFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { silentLog } from '../../src/ceph/support/log.js';
 import { DescriptorStore } from '../../src/engine/store/descriptor-store.js';
@@ -14,6 +14,8 @@ const store = new DescriptorStore({ ...options, absenceLimitMs: 3000 });
 const { device } = await node.client.attachBlock(request);
 await eventually('the store to have its copy', () => store.has(request.volumeId));
 
+// The first to open the device has the kernel look for partitions.
+const opened = await open(device);
 const { keeper, workerPid } = node.engine;
 process.kill(workerPid, 'SIGSTOP');
 const write = attempt(['dd', 'if=/dev/zero', `of=${device}`, 'bs=4k', 'count=1', 'oflag=direct']);
@@ -24,4 +26,5 @@ process.kill(workerPid, 'SIGKILL');
 assert.match((await write).stderr, /Input\/output error/);
 console.log('the write failed');
 store.close();
+await opened.close();
 await node.remove();
