@@ -74,9 +74,9 @@ export class MonitorSurvey {
     const cause = refusalCause(this.#newMessenger().tickets.key);
     const refusal = verdicts.failed(`the monitor at ${formatEndpoint(refuser.address)} refused it: ${cause}`, {
       fix:
-        'The first prints the key that belongs in the Secret or keyring, and the caps, which must have a line for mon. ' +
-        'If both are right, the second shows the allowed types as auth_allowed_ciphers, on a Ceph that has several.',
-      commands: [commandLine('ceph', 'auth', 'get', `client.${user}`), commandLine('ceph', 'mon', 'dump')],
+        'This prints the key that belongs in the Secret or keyring, and the caps, which must have a line for mon. ' +
+        'If both are right, `ceph mon dump` shows the allowed types as auth_allowed_ciphers, on a Ceph that has several.',
+      commands: [commandLine('ceph', 'auth', 'get', `client.${user}`)],
     });
     return [refusal, ...unreached.map(softened)];
   }

@@ -64,7 +64,13 @@ export class DescriptorStore {
   /** Lets go of a volume that no engine serves, which fails the calls on it. ENOTCONN while an engine is still likely. */
   giveUp(volumeId: string): void {
     if (!this.has(volumeId)) return;
-    if (this.#engine.name === 'linked' || performance.now() - this.#engine.since < RESTART_WAIT_MS) {
+    if (this.#engine.name === 'linked') {
+      throw new CephError(
+        'ENOTCONN',
+        `volume ${volumeId} is still served, by an engine that does not answer on its socket`,
+      );
+    }
+    if (performance.now() - this.#engine.since < RESTART_WAIT_MS) {
       throw new CephError('ENOTCONN', `waiting for the engine to start again, so that volume ${volumeId} can be saved`);
     }
     this.#drop(volumeId);
