@@ -78,6 +78,7 @@ function poolFromDump(pool: any): PoolInfo {
     fullQuota: flags.includes('full_quota'),
     eio: flags.includes('eio'),
     ecOverwrites: flags.includes('ec_overwrites'),
+    ecOptimizations: flags.includes('ec_optimizations'),
     selfManagedSnaps: flags.includes('selfmanaged_snaps'),
     readTier: pool.read_tier,
     writeTier: pool.write_tier,
