@@ -10,7 +10,7 @@ import { startCluster } from './harness/start-cluster.js';
 
 const FILE_TIMEOUT_MS = 15 * 60_000;
 /** More than a small machine has cores, because most files wait on Ceph's timers for much of their time. */
-const FILES_AT_ONCE = 3;
+const FILES_AT_ONCE = 4;
 
 function testFiles(path: string) {
   if (statSync(path).isFile()) return [path];

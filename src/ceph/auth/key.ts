@@ -41,7 +41,7 @@ export class Key {
     this.#secret = Buffer.from(secret);
   }
 
-  get type(): keyof typeof KeyType {
+  typeName(): keyof typeof KeyType {
     return this.#isAes ? 'aes' : 'aes256k';
   }
 

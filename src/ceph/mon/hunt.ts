@@ -38,7 +38,7 @@ const HEAD_START_MS = 300;
 export function refusalCause(key: Key | undefined): string {
   if (!key) return 'no key was given';
   const cause = 'the key is wrong, or there is no such user, or it has no mon caps';
-  return `${cause}, or the cluster does not allow keys of its type, ${key.type}`;
+  return `${cause}, or the cluster does not allow keys of its type, ${key.typeName()}`;
 }
 
 /** What to do about monitors that do not prove that they know the key. */

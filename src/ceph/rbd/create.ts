@@ -205,9 +205,11 @@ async function list(store: Store, name: string, id: string): Promise<void> {
 }
 
 /** An erasure-coded pool holds no omap, which headers need, unless a cache tier stands in for it. */
-export const takesOmap = ({ erasure, writeTier }: Pool['info']): boolean => !erasure || writeTier >= 0;
+export const takesOmap = ({ erasure, writeTier }: Pick<Pool['info'], 'erasure' | 'writeTier'>): boolean =>
+  !erasure || writeTier >= 0;
 
-export const takesOverwrites = (pool: Pool['info']): boolean => takesOmap(pool) || pool.ecOverwrites;
+export const takesOverwrites = (pool: Pick<Pool['info'], 'erasure' | 'writeTier' | 'ecOverwrites'>): boolean =>
+  takesOmap(pool) || pool.ecOverwrites;
 
 /** Returns the id of the pool that is to hold the data. */
 async function prepareDataPool(store: Store, name: string | undefined): Promise<number> {
