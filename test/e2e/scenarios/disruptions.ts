@@ -85,7 +85,8 @@ export function rollback(context: Context) {
 async function killContainers({ release, node }: Context, from: Pod, components: ('engine' | 'node')[]) {
   const pods = (await Promise.all(components.map((component) => release.pods(component, node(0))))).flat();
   const containers = pods
-    .flatMap(({ status }) => status.containerStatuses)
+    // The plugins are sidecars, which count as init containers.
+    .flatMap(({ status }) => [...status.containerStatuses, ...(status.initContainerStatuses ?? [])])
     .filter(({ name }) => !name.includes('registrar'));
   const patterns = containers.map(({ containerID }) => `*${/[0-9a-f]{64}$/.exec(containerID)![0]}*`);
   await from.sh(`
