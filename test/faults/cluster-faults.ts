@@ -4,7 +4,7 @@ import { askMds } from '../harness/cephfs.js';
 import { eventually } from '../harness/process.js';
 import type { Fault, Outcome } from './fault.js';
 import { assertLocksHeld } from './node-faults.js';
-import { settled, type Site } from './site.js';
+import { RENAMED_POOL, settled, type Site } from './site.js';
 import type { Workload } from './workload.js';
 
 /** Grows volumes while `fault` runs, and requires their nodes to see that afterwards. */
@@ -77,16 +77,12 @@ export const CLUSTER_FAULTS: Record<string, Fault> = {
     ends: 'worker',
     async strike(site, node) {
       const { cluster } = site;
-      // The keys' caps name the pool, so an administrator has to add the new name first.
-      const user = `client.${site.rbd.storage.secrets.userID}`;
-      const pools = 'profile rbd pool=rbd, profile rbd pool=renamed';
-      await cluster.ceph('auth', 'caps', user, 'mon', 'profile rbd', 'mgr', pools, 'osd', pools);
-      await cluster.ceph('osd', 'pool', 'rename', 'rbd', 'renamed');
+      await cluster.ceph('osd', 'pool', 'rename', 'rbd', RENAMED_POOL);
       try {
         await node.order('killWorker');
         await site.progress(site.on(node));
       } finally {
-        await cluster.ceph('osd', 'pool', 'rename', 'renamed', 'rbd');
+        await cluster.ceph('osd', 'pool', 'rename', RENAMED_POOL, 'rbd');
       }
       return { target: node.name, struck: site.on(node), mayFail: (each) => each.node === node && !each.isBlock };
     },

@@ -174,7 +174,10 @@ export class Site {
     await this.controlPlane.create();
     this.#cleanups.push(() => this.controlPlane.remove());
 
-    const storages = await Promise.all([rbdStorage(cluster, { otherPools: SPARE_POOLS }), cephfsStorage(cluster)]);
+    const storages = await Promise.all([
+      rbdStorage(cluster, { otherPools: [...SPARE_POOLS, RENAMED_POOL] }),
+      cephfsStorage(cluster),
+    ]);
     const config = [{ ...storages[0].config[0], ...storages[1].config[0] }];
     await writeFile(join(this.directory, 'config.json'), JSON.stringify(config));
     const { wrapper } = this.controlPlane;
@@ -191,3 +194,6 @@ export async function settled(promises: Promise<unknown>[]) {
   await Promise.allSettled(promises);
   await Promise.all(promises);
 }
+
+/** An OSD keeps the caps that a connection was opened with, so the RBD key has this name from the start. */
+export const RENAMED_POOL = 'renamed';

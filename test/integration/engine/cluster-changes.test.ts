@@ -92,6 +92,21 @@ describe('a mounted volume', { concurrency: 3 }, () => {
     await load.verify(cluster, `renamed/${image}`);
   });
 
+  test('outlives the name of its pool in its caps, if they got the new name before an upgrade', async (t) => {
+    const { cluster, inside, attach, newImage, newNode } = await newCluster(t);
+    const [node, image] = await Promise.all([newNode(inside), newImage()]);
+    const credentials = await cluster.createUser({ mon: 'profile rbd', osd: 'profile rbd pool=rbd' });
+    const load = new BlockLoad((await attach(node, image, { credentials })).device);
+    const both = 'profile rbd pool=rbd, profile rbd pool=renamed';
+    await cluster.ceph('auth', 'caps', `client.${credentials.user}`, 'mon', 'profile rbd', 'osd', both);
+    await node.startEngine();
+    await cluster.ceph('osd', 'pool', 'rename', 'rbd', 'renamed');
+    await load.progress();
+    await node.engine.killWorker();
+    await load.progress();
+    await load.verify(cluster, `renamed/${image}`);
+  });
+
   test('stays on its file system when another becomes the default', async (t) => {
     const { cluster, inside, newNode } = await newCluster(t, { mds: 2 });
     const node = await newNode(inside);
