@@ -24,6 +24,20 @@ async function newCluster(t: TestContext, options: ClusterOptions = {}) {
   return { cluster, inside, ...(await fixture(cluster)) };
 }
 
+async function mountRoot(cluster, node) {
+  const mountPoint = join(node.directory, 'mount');
+  await mkdir(mountPoint);
+  await node.client.mountCephfs({
+    volumeId: 'files',
+    credentials: cluster.admin,
+    path: '/',
+    mountPoint,
+    readOnly: false,
+    shared: true,
+  });
+  return mountPoint;
+}
+
 describe('a mounted volume', { concurrency: 3 }, () => {
   test('outlives all its monitors, through upgrades and crashes, also from the released engine', async (t) => {
     const { cluster, inside, attach, newImage, newNode } = await newCluster(t, { mds: 1 });
@@ -34,16 +48,7 @@ describe('a mounted volume', { concurrency: 3 }, () => {
     ]);
     inside.after(() => driver.stop());
     const { device } = await attach(node, image);
-    const mountPoint = join(node.directory, 'mount');
-    await mkdir(mountPoint);
-    await node.client.mountCephfs({
-      volumeId: 'files',
-      credentials: cluster.admin,
-      path: '/',
-      mountPoint,
-      readOnly: false,
-      shared: true,
-    });
+    const mountPoint = await mountRoot(cluster, node);
     await driver.node.startEngine({ wrapper: release.wrapper });
     const volume = await driver.createVolume();
     const staged = await driver.mount(volume, rawBlock());
@@ -110,16 +115,7 @@ describe('a mounted volume', { concurrency: 3 }, () => {
   test('stays on its file system when another becomes the default', async (t) => {
     const { cluster, inside, newNode } = await newCluster(t, { mds: 2 });
     const node = await newNode(inside);
-    const mountPoint = join(node.directory, 'mount');
-    await mkdir(mountPoint);
-    await node.client.mountCephfs({
-      volumeId: 'files',
-      credentials: cluster.admin,
-      path: '/',
-      mountPoint,
-      readOnly: false,
-      shared: true,
-    });
+    const mountPoint = await mountRoot(cluster, node);
     await writeFile(join(mountPoint, 'file'), 'first', { flush: true });
     for (const pool of ['other_meta', 'other_data']) await cluster.ceph('osd', 'pool', 'create', pool, '1');
     await cluster.ceph('fs', 'new', 'other', 'other_meta', 'other_data');
